@@ -1,0 +1,45 @@
+"""Robust functional regression for longitudinal data: the HPFR model of Cao, Shi and Lee."""
+
+from hpfr_pm import simulate
+from hpfr_pm.design.splines import BSpline
+from hpfr_pm.errors import ConvergenceWarning, DataError, DataWarning
+from hpfr_pm.families import Contaminated, Normal, ScaleMixture, Slash, StudentT
+from hpfr_pm.fit import Fit
+from hpfr_pm.kernels import (
+    Brownian,
+    Exponential,
+    IntegratedBrownian,
+    Kernel,
+    Matern,
+    Periodic,
+    RationalQuadratic,
+    SquaredExponential,
+)
+from hpfr_pm.likelihood.nystrom import Nystrom
+from hpfr_pm.model import HPFR
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HPFR",
+    "BSpline",
+    "Brownian",
+    "Contaminated",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Exponential",
+    "Fit",
+    "IntegratedBrownian",
+    "Kernel",
+    "Matern",
+    "Normal",
+    "Nystrom",
+    "Periodic",
+    "RationalQuadratic",
+    "ScaleMixture",
+    "Slash",
+    "SquaredExponential",
+    "StudentT",
+    "simulate",
+]

@@ -1,0 +1,17 @@
+"""Laws of the latent scale r."""
+
+from hpfr_pm.families.base import Family
+from hpfr_pm.families.contaminated import Contaminated
+from hpfr_pm.families.mixture import ScaleMixture
+from hpfr_pm.families.normal import Normal
+from hpfr_pm.families.slash import Slash
+from hpfr_pm.families.student import StudentT
+
+FAMILIES: dict[str, type[Family]] = {
+    "normal": Normal,
+    "t": StudentT,
+    "slash": Slash,
+    "contaminated": Contaminated,
+}
+
+__all__ = ["FAMILIES", "Contaminated", "Family", "Normal", "ScaleMixture", "Slash", "StudentT"]

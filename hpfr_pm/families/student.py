@@ -1,0 +1,59 @@
+"""The Student-t process."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from hpfr_pm.families.base import Family
+from hpfr_pm.parameter import Parameter
+from hpfr_pm.symbolic import Array, Tensor
+
+
+def _stirling_remainder(x: Tensor) -> Tensor:
+    inverse = 1 / x
+    return inverse * (1 - inverse * inverse / 30) / 12
+
+
+class StudentT(Family):
+    """Student-t: r ~ Gamma(ν/2, rate ν/2).
+
+    Variances are scales: a subject's covariance is ν/(ν − 2) times Σ.
+
+    Parameters
+    ----------
+    nu : float, optional
+        Degrees of freedom. A value given is fixed; by default it is estimated, from 0.1 to 1e7.
+    """
+
+    parameters = (Parameter("nu", "tail", 1e-7, 10.0, starts=(0.25,)),)
+    normal_limit = (1e-7,)
+
+    def __init__(self, nu: float | None = None) -> None:
+        super().__init__(nu=nu)
+
+    def log_term(self, d: Tensor, n: Tensor, nu: Tensor) -> Tensor:
+        a, half = nu / 2, n / 2
+        direct = pt.gammaln(a + half) - pt.gammaln(a) - half * pt.log(a)
+        # The same, by Stirling's series: the two log-gammas cancel as ν grows.
+        series = (a + half - 0.5) * pt.log1p(half / a) - half
+        series += _stirling_remainder(a + half) - _stirling_remainder(a)
+        return pt.switch(a > 100, series, direct) - (a + half) * pt.log1p(d / nu)
+
+    def draw(self, rng: np.random.Generator, d: Array, n: int, shape: Sequence[Any]) -> Array:
+        nu = self.natural(shape)["nu"]
+        return rng.standard_gamma((nu + n) / 2, size=d.shape) * (2 / (nu + d))
+
+    def p_value(self, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        return special.fdtrc(n, self.natural(shape)["nu"], d / n)
+
+    def inverse_moment(self, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        nu = self.natural(shape)["nu"]
+        with np.errstate(divide="ignore"):
+            return (nu + d) / np.maximum(nu + n - 2, 0)
+
+    def quantile(self, level: float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        nu = self.natural(shape)["nu"]
+        return special.stdtrit(nu + n, (1 + level) / 2) * np.sqrt((nu + d) / (nu + n))

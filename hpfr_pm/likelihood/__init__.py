@@ -1,0 +1,1 @@
+"""The covariance graph, and the solvers that turn it into a likelihood."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood by ECME, and the information at the maximum."""

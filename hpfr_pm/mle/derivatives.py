@@ -1,0 +1,95 @@
+"""The score, and the average, observed and expected information, in working parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.symbolic import Array
+
+
+class Quadratic(NamedTuple):
+    """The objective's gradient, and its negative Hessian or a stand-in for that."""
+
+    score: Array
+    information: Array
+    least_squares: Array  # Σ π A′Σ⁻¹A, which unlike β's information is always positive definite
+    exact: bool
+
+
+def _gram(problem: Problem, state: State, weight: Array) -> tuple[Array, Array]:
+    """Return Σ weight [A u]′Σ⁻¹[A u] at the state's scale, and each column's change of scale."""
+    n_mean = len(state.beta)
+    factors = np.concatenate([np.ones(n_mean), state.scale**-problem.space.degrees])
+    kept = np.delete(np.arange(len(factors) + 1), n_mean)
+    gram = state.summaries.products.weighted(weight)[kept][:, kept]
+    return gram * np.outer(factors, factors / state.scale), factors
+
+
+def quadratic(problem: Problem, state: State) -> Quadratic:
+    """Differentiate: exactly where the state holds curvature, else by average information.
+
+    Where β has moved since the factorisation, ψ's score is right to first order in that move.
+    """
+    summaries, terms = state.summaries, state.terms
+    n_mean, size = len(state.beta), len(state.beta) + len(state.psi)
+    psi = slice(n_mean, size)
+    gram, factors = _gram(problem, state, terms.weight)
+    slopes = np.empty((len(state.distance), size))  # −∂d
+    slopes[:, :n_mean] = 2 * state.products[:, :n_mean]
+    slopes[:, psi] = state.products[:, n_mean + 1 :]
+    if state.shift.any():
+        shift = np.concatenate([state.shift, np.zeros(1 + len(state.psi))])
+        slopes[:, psi] -= summaries.products.times(shift)[:, n_mean + 1 :]
+    slopes *= factors / state.scale
+    score = np.concatenate([terms.weight @ slopes / 2, terms.gradient[1:].sum(axis=1)])
+    score[psi] -= summaries.trace.sum(axis=0) * factors[psi] / 2
+
+    information = np.empty((len(score), len(score)))
+    information[:size, :size] = gram
+    if summaries.curvature is None:
+        # E[π u′Σ⁻¹u] = tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ), so the one stands in for the other.
+        information[psi, psi] /= 2
+    else:
+        fisher, trace, bend = summaries.curvature
+        extra = (trace - fisher).sum(axis=0) - np.tensordot(terms.weight, bend, 1) / state.scale
+        information[psi, psi] += extra * np.outer(factors[psi], factors[psi]) / 2
+    information[:size, :size] -= (slopes.T * terms.hessian[0, 0]) @ slopes
+    information[size:, :size] = terms.hessian[0, 1:] @ slopes
+    information[:size, size:] = information[size:, :size].T
+    information[size:, size:] = -terms.hessian[1:, 1:].sum(axis=2)
+    least_squares = gram[:n_mean, :n_mean]
+    if problem.penalty is not None:
+        score[:n_mean] -= problem.penalty.gradient(state.beta)
+        information[:n_mean, :n_mean] += problem.penalty.matrix
+        least_squares = least_squares + problem.penalty.matrix
+    return Quadratic(score, information, least_squares, summaries.curvature is not None)
+
+
+def expected_information(problem: Problem, state: State) -> Array:
+    """Return Fisher's information, with its expectations over d taken by quadrature."""
+    assert state.summaries.curvature is not None
+    n_mean, size, n = len(state.beta), len(state.beta) + len(state.psi), problem.lengths
+    distinct, which = np.unique(n, return_inverse=True)
+    location, moments = [], []
+    for length in distinct:
+        d, mass = problem.family.distance_law(length, list(state.shape))
+        gradient = problem.family.terms(d, np.full(len(d), length), list(state.shape)).gradient
+        location.append(4 / length * mass @ (gradient[0] ** 2 * d))
+        gradient[0] *= d
+        moments.append((gradient * mass) @ gradient.T)
+    moment = np.array(moments)[which]  # E of the products of (d ∂g/∂d, ∂g/∂shape), by subject
+    gram, factors = _gram(problem, state, np.array(location)[which])
+    psi = slice(n_mean, size)
+    trace, spread = state.summaries.trace * factors[psi], moment[:, 0, 0] / (n * (n + 2))
+    fisher = np.tensordot(spread, state.summaries.curvature.fisher, 1)
+    information = np.zeros((len(state.working), len(state.working)))
+    information[:n_mean, :n_mean] = gram[:n_mean, :n_mean]
+    if problem.penalty is not None:
+        information[:n_mean, :n_mean] += problem.penalty.matrix
+    information[psi, psi] = 2 * fisher * np.outer(factors[psi], factors[psi])
+    information[psi, psi] += (trace.T * (spread - 0.25)) @ trace
+    information[psi, size:] = -(trace.T / n) @ moment[:, 0, 1:]
+    information[size:, psi] = information[psi, size:].T
+    information[size:, size:] = moment[:, 1:, 1:].sum(axis=0)
+    return information

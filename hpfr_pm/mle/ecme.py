@@ -1,0 +1,118 @@
+"""Accelerated ECME from one start.
+
+An iteration factorises Σ once. On that factorisation it runs the E-step, the β step and the
+(scale, shape) step. Then one Newton step moves ψ, allowing for how β and the shapes will follow,
+and is shortened until the objective rises. It uses the average information while that converges
+fast, and the observed information after.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpfr_pm.mle.chart import Chart, newton_step
+from hpfr_pm.mle.derivatives import quadratic
+from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.mle.steps import settle, solve_positive
+from hpfr_pm.symbolic import Array
+
+_RADIUS = 2.0
+#: Where no step raises the objective, a predicted gain below this is put down to rounding.
+_ROUNDING = 1e-3
+
+
+class Outlook(NamedTuple):
+    """The quadratic model around a state, in chart coordinates, with β profiled out."""
+
+    chart: Chart
+    score: Array
+    information: Array
+    beta_move: Array  # β's best move is column 0, less the other columns times ψ's move
+    beta_gain: float
+    exact: bool
+    stale: bool  # β has moved too far since the factorisation for the score to be trusted
+
+    def step(self, radius: float) -> tuple[Array, float]:
+        """Return a step and its predicted gain."""
+        low, high = map(self.chart.coordinate, (self.chart.lower, self.chart.upper))
+        x, gain = newton_step(self.score, self.information, low, high, radius, self.exact)
+        return x, gain + self.beta_gain
+
+
+def outlook(problem: Problem, state: State) -> Outlook:
+    """Build the quadratic model."""
+    score, information, least_squares, exact = quadratic(problem, state)
+    size, chart = len(state.beta), Chart.around(problem, state)
+    right = np.column_stack([score[:size], information[:size, size:]])
+    move = solve_positive(information[:size, :size], right)
+    if move is None:
+        move = np.linalg.lstsq(least_squares, right)[0]
+    follow = right.T @ move
+    is_exact = exact | (np.arange(len(chart.value)) >= len(state.psi))
+    profiled = chart.pull(
+        score[size:] - follow[1:, 0], information[size:, size:] - follow[1:, 1:], is_exact
+    )
+    if not all(np.isfinite(part).all() for part in profiled):
+        raise np.linalg.LinAlgError("The score is not finite.")
+    stale = state.shift @ least_squares @ state.shift > 1e-4 or abs(state.scale - 1) > 0.1
+    return Outlook(chart, *profiled, move, float(follow[0, 0] / 2), exact, bool(stale))
+
+
+@dataclass(frozen=True)
+class Run:
+    """One start's progress."""
+
+    state: State
+    outlook: Outlook
+    gain: float  # what a full step would add: in log-likelihood units, so free of the data's
+    target: Array  # where that step would take ψ and the shapes
+    path: tuple[float, ...]
+    radius: float = _RADIUS
+    slow: bool = False  # the average information is no longer good enough
+    stuck: bool = False
+
+    def converged(self, tolerance: float) -> bool:
+        """Tell whether this is a maximum, by the observed information."""
+        return self.outlook.exact and self.gain <= (_ROUNDING if self.stuck else tolerance)
+
+    def finished(self, tolerance: float) -> bool:
+        """Tell whether another iteration would be in vain."""
+        return self.stuck or (self.converged(tolerance) and not self.outlook.stale)
+
+
+def begin(problem: Problem, state: State, path: tuple[float, ...] = ()) -> Run:
+    """Start a run at a state that holds derivatives."""
+    view = outlook(problem, state)
+    x, gain = view.step(_RADIUS)
+    return Run(state, view, gain, view.chart.point(x), (*path, state.objective))
+
+
+def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
+    """Take one iteration. The objective does not fall."""
+    state, view, radius = run.state, run.outlook, run.radius
+    # The last factorisation must hold curvature, for the standard errors.
+    order = 2 if run.slow or run.gain < 300 * tolerance else 1
+    for attempt in range(25):
+        x, gain = view.step(radius)
+        if gain <= tolerance / 10 or (attempt >= 2 and (view.stale or not view.exact)):
+            break
+        value = view.chart.point(x)
+        beta = state.beta + view.beta_move @ np.append(1, -x * view.chart.unit)
+        try:
+            trial = problem.at(beta, value[: len(state.psi)], value[len(state.psi) :], order)
+            if gain > 0.01 or trial.objective <= state.objective:
+                trial = settle(problem, trial, max(gain / 20, 0.01))
+            if trial.objective > state.objective:
+                after, earned = begin(problem, trial, run.path), trial.objective - state.objective
+                crawling = run.gain < 0.1 and after.gain > run.gain / 8
+                radius = radius / 2 if earned < gain / 4 else min(3 * radius, _RADIUS)
+                return replace(after, radius=radius, slow=run.slow or crawling)
+        except np.linalg.LinAlgError:
+            pass  # a step too far: shorten it
+        radius = min(radius, float(np.linalg.norm(x))) / 3
+    if view.exact and not view.stale:
+        return replace(run, stuck=True)
+    # The model of the likelihood may be at fault, so build the true one here.
+    fresh = replace(problem.at(state.beta, state.psi, state.shape, 2), objective=state.objective)
+    return replace(begin(problem, fresh), path=run.path, slow=True)

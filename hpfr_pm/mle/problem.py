@@ -1,0 +1,154 @@
+"""The function that ECME maximises, and a point on it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpfr_pm.families import Family
+from hpfr_pm.families.base import Terms
+from hpfr_pm.likelihood.solver import Plan, Solver
+from hpfr_pm.likelihood.space import Space
+from hpfr_pm.likelihood.summaries import Summaries
+from hpfr_pm.parameter import Parameter
+from hpfr_pm.symbolic import Array
+
+#: The noise variance stays above this share of a row's whole variance, so that Σ factorises.
+NOISE_FLOOR = 1e-10
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """½ |rows b + shift|², subtracted from the log-likelihood."""
+
+    rows: Array
+    shift: Array
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The second derivative."""
+        return self.rows.T @ self.rows
+
+    def value(self, beta: Array) -> float:
+        """Return the penalty."""
+        return float(np.sum((self.rows @ beta + self.shift) ** 2) / 2)
+
+    def gradient(self, beta: Array) -> Array:
+        """Return the first derivative."""
+        return self.rows.T @ (self.rows @ beta + self.shift)
+
+
+@dataclass(frozen=True)
+class State:
+    """Parameters, with the factorisation from which the likelihood there follows.
+
+    The factorisation was made at (`beta − shift`, Σ / `scale`): the steps in β, scale and shape
+    move on from it for free.
+    """
+
+    beta: Array
+    psi: Array
+    shape: Array
+    objective: float  # the log-likelihood, less any penalty
+    distance: Array
+    terms: Terms
+    products: Array  # Z′Σ⁻¹e by subject, at the factorisation's scale
+    summaries: Summaries
+    shift: Array
+    scale: float
+
+    @property
+    def working(self) -> Array:
+        """The working vector."""
+        return np.concatenate([self.beta, self.psi, self.shape])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data, a family and perhaps a penalty: a log-likelihood in the working parameters."""
+
+    space: Space
+    solver: Solver
+    plan: Plan
+    probe: Array  # a few points, on which the size of Σ is read
+    mean: Array
+    residual: Array
+    family: Family
+    penalty: Penalty | None = None
+
+    @classmethod
+    def build(
+        cls, space: Space, solver: Solver, backend: str = "auto", subjects: Array | None = None
+    ) -> "Problem":
+        """Set up all subjects, or those that a mask picks."""
+        design, rows = space.design, space.design.rows
+        mean, residual = design.whitened_mean, design.residual
+        if subjects is not None:
+            kept = subjects[rows.code]
+            rows, mean, residual = rows.take(kept), mean[kept], residual[kept]
+        points = space.points(rows)
+        probe = points[np.linspace(0, len(points) - 1, min(len(points), 97)).astype(int)]
+        plan = Plan(solver, rows, points, backend)
+        return cls(space, solver, plan, probe, mean, residual, space.family)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Each subject's n."""
+        return self.plan.counts.astype(float)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The entries of ψ, then the free shapes."""
+        return [*self.space.parameters[: self.space.form.size], *self.family.free]
+
+    def level(self, psi: Array) -> float:
+        """Return the mean of G's diagonal."""
+        return float(np.mean(self.solver.variance(psi[None], self.probe)))
+
+    def at(self, beta: Array, psi: Array, shape: Array, order: int) -> State:
+        """Factorise, with derivatives up to `order`. Raises LinAlgError where Σ is singular."""
+        summaries = self.plan.summarise(psi, self.mean, self.residual - self.mean @ beta, order)
+        return self.moved(summaries, beta, psi, shape, np.zeros(len(beta)), 1.0)
+
+    def moved(
+        self,
+        summaries: Summaries,
+        beta: Array,
+        psi: Array,
+        shape: Array,
+        shift: Array,
+        scale: float,
+    ) -> State:
+        """Return the state at a β and a multiple of Σ other than the factorisation's."""
+        combination = np.concatenate([-shift, [1.0], np.zeros(summaries.trace.shape[1])])
+        products = summaries.products.times(combination)
+        distance = np.maximum(products @ combination, 0) / scale
+        terms = self.family.terms(distance, self.lengths, list(shape))
+        constant = len(self.residual) * np.log(2 * np.pi * scale) + summaries.logdet.sum()
+        objective = terms.value.sum() - constant / 2
+        objective -= self.penalty.value(beta) if self.penalty else 0
+        objective = float(objective) if np.isfinite(objective) else -np.inf
+        return State(
+            beta, psi, shape, objective, distance, terms, products, summaries, shift, scale
+        )
+
+    def step(
+        self,
+        state: State,
+        beta: Array | float = 0.0,
+        scale: float = 1.0,
+        shape: Array | None = None,
+    ) -> State:
+        """Add to β, multiply Σ and replace the shape, with no new factorisation."""
+        return self.moved(
+            state.summaries,
+            state.beta + beta,
+            state.psi * scale**self.space.degrees,
+            state.shape if shape is None else shape,
+            state.shift + beta,
+            state.scale * scale,
+        )
+
+    def under(self, family: Family) -> "Problem":
+        """Return the same data under another family."""
+        return replace(self, family=family)

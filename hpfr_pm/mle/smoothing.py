@@ -1,0 +1,99 @@
+"""Penalised splines: each curve's strength, by Laplace's approximation to the marginal likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hpfr_pm.mle import starts
+from hpfr_pm.mle.derivatives import quadratic
+from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.problem import Penalty, Problem, State
+from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.steps import shape_starts
+from hpfr_pm.symbolic import Array
+
+#: How far a log strength may go from the one at which penalty and data weigh the same.
+_REACH = 18.0
+
+
+def penalised(problem: Problem, strengths: Array) -> Problem:
+    """Return the problem with one penalty strength for each curve."""
+    if not len(strengths):
+        return problem
+    design = problem.space.design
+    each = len(design.mean.differences) // len(strengths)
+    rows = design.mean.differences * np.repeat(np.sqrt(strengths), each)[:, None]
+    return replace(problem, penalty=Penalty(rows @ design.to_coefficients, rows @ design.offset))
+
+
+def maximise(
+    search: Search, problem: Problem, first: Callable[[Problem], Run]
+) -> tuple[Run, Array, bool]:
+    """Fit by `first`, and alternate between strengths and ECME where those are estimated.
+
+    Returns the run, the strengths, and whether they settled.
+    """
+    mean = problem.space.design.mean
+    if mean.basis is None or not len(mean.differences):
+        return first(problem), np.empty(0), True
+    if mean.basis.penalty != "auto":
+        strengths = np.full(len(mean.curves), mean.basis.penalty)
+        return first(penalised(problem, strengths)), strengths, True
+    # Begin lightly smoothed: from a stiff mean, the subjects' process would take over its shape.
+    beta, size = starts.first_mean(problem)
+    psi = starts.covariance_starts(problem, size, False)[0]
+    state = problem.at(beta, psi, shape_starts(problem)[0], 1)
+    strengths = np.exp(_Marginal(problem, state).balance - 3)
+    run = first(penalised(problem, strengths))
+    for _ in range(60):
+        better, gain = _Marginal(problem, run.state).best(strengths)
+        if gain < 100 * search.tolerance:
+            return run, strengths, True
+        strengths, state = better, run.state
+        current = penalised(problem, strengths)
+        run = search.climb(
+            current, begin(current, current.at(state.beta, state.psi, state.shape, 2))
+        )
+    return run, strengths, False
+
+
+class _Marginal:
+    """The likelihood, taken as quadratic in β around a state, integrated over the penalty's prior."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        score, _, self.information, _ = quadratic(problem, state)
+        self.score, curves = score[: len(state.beta)], len(problem.space.design.mean.curves)
+        penalty = penalised(problem, np.ones(curves)).penalty
+        assert penalty is not None
+        self.rows = penalty.rows.reshape(curves, -1, len(state.beta))
+        self.rough = (penalty.rows @ state.beta + penalty.shift).reshape(curves, -1)
+        self.matrices = self.rows.mT @ self.rows
+        sizes = np.trace(self.matrices, axis1=1, axis2=2)
+        self.balance = np.log(np.trace(self.information) / sizes / curves)
+
+    def loss(self, logs: Array) -> tuple[float, Array]:
+        """Return minus the log marginal likelihood, and its gradient in the log strengths."""
+        strengths, rank = np.exp(logs), self.rough.shape[1]
+        total = self.information + np.tensordot(strengths, self.matrices, 1)
+        inverse = np.linalg.inv(total)
+        move = inverse @ (self.score - np.einsum("c,cr,crp->p", strengths, self.rough, self.rows))
+        squares = np.sum((self.rough + self.rows @ move) ** 2, axis=1)
+        fit = move @ self.information @ move - 2 * self.score @ move + strengths @ squares
+        value = fit + np.linalg.slogdet(total)[1] - rank * logs.sum()
+        slope = strengths * (squares + np.sum(self.matrices * inverse, axis=(1, 2))) - rank
+        return float(value / 2), slope / 2
+
+    def best(self, strengths: Array) -> tuple[Array, float]:
+        """Return the best strengths, and what they gain over these."""
+        from scipy.optimize import minimize
+
+        logs = np.log(strengths)
+        before = self.loss(logs)[0]
+        for index, balance in enumerate(self.balance):  # the criterion can have several minima
+            grid = np.tile(logs, (14, 1))
+            grid[1:, index] = balance + np.linspace(-_REACH, _REACH, 13)
+            logs = min(grid, key=lambda row: self.loss(row)[0])
+        bounds = np.column_stack([self.balance - _REACH, self.balance + _REACH])
+        found = minimize(self.loss, logs, jac=True, method="L-BFGS-B", bounds=bounds)
+        return np.exp(found.x), before - float(found.fun)

@@ -1,0 +1,95 @@
+"""The ECME steps that need no new factorisation. None of them lowers the objective."""
+
+from itertools import product
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hpfr_pm.mle.chart import Chart, newton_step
+from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.parameter import Parameter
+from hpfr_pm.symbolic import Array
+
+_SCALE = Parameter("scale", "positive")
+
+
+def solve_positive(matrix: Array, right: Array) -> Array | None:
+    """Solve a symmetric system; None if it is not positive definite."""
+    if not len(matrix):
+        return right
+    _, solution, failed = lapack.dposv(matrix, right)
+    return None if failed else solution
+
+
+def beta_step(problem: Problem, state: State, rescale: bool) -> State:
+    """Take the E-step's weights, and maximise Q over β and, if asked, the scale of Σ."""
+    weight, size = state.terms.weight, len(state.beta)
+    gram = state.summaries.products.weighted(weight)[:size, :size] / state.scale
+    slope = weight @ state.products[:, :size] / state.scale
+    matrix, right = gram, slope
+    if problem.penalty is not None:
+        matrix, right = gram + problem.penalty.matrix, slope - problem.penalty.gradient(state.beta)
+    move = solve_positive(matrix, right)
+    if move is None:
+        move = np.linalg.lstsq(matrix, right)[0]
+    total = weight @ state.distance
+    left = max(total - 2 * move @ slope + move @ gram @ move, 1e-8 * total)
+    scale = left / len(problem.residual) if rescale and left > 0 else 1.0
+    moved = problem.step(state, move, scale)
+    return moved if moved.objective >= state.objective else state
+
+
+def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> State:
+    """Take a Newton step on the actual likelihood in the shapes and, if asked, the scale of Σ."""
+    d, (_, first, second) = state.distance, state.terms
+    # In the multiple c of Σ, at c = 1: the distance is d/c, and log|Σ| gains n log c.
+    rows, pulled = len(problem.residual), first[0] @ d
+    score = np.array([-pulled - rows / 2, *first[1:].sum(axis=1)])
+    information = -second.sum(axis=2)
+    information[0, 1:] = information[1:, 0] = second[0, 1:] @ d
+    information[0, 0] = -second[0, 0] @ d**2 - 2 * pulled - rows / 2
+    chart = Chart.of([_SCALE, *problem.family.free], np.array([1.0, *state.shape]))
+    score, information = chart.pull(score, information, True)
+    low, high = chart.coordinate(chart.lower), chart.coordinate(chart.upper)
+    if not rescale:
+        low[0] = high[0] = 0
+    radius = 1.5
+    for _ in range(12 if np.isfinite(information).all() else 0):
+        x, gain = newton_step(score, information, low, high, radius, False)
+        if gain <= enough:
+            break
+        scale, *shape = chart.point(x)
+        moved = problem.step(state, scale=scale, shape=np.array(shape))
+        if moved.objective > state.objective:
+            return moved
+        radius = min(radius, float(np.linalg.norm(x))) / 3
+    return state
+
+
+def settle(problem: Problem, state: State, enough: float, cycles: int = 40) -> State:
+    """Cycle the cheap steps until a cycle gains less than `enough`."""
+    rescale = problem.space.scalable
+    for _ in range(cycles):
+        before = state.objective
+        state = beta_step(problem, state, rescale)
+        if len(state.shape) or state.terms.hessian[0, 0].any():
+            state = shape_step(problem, state, rescale, enough / 4)
+        elif problem.penalty is None:  # one cycle is exact for normal data
+            break
+        if not state.objective - before > enough:
+            break
+    return state
+
+
+def shape_starts(problem: Problem) -> list[Array]:
+    """List starting shapes, the most usual first."""
+    return [np.array(shape) for shape in product(*(p.starts for p in problem.family.free))]
+
+
+def normal_shape(problem: Problem) -> Array | None:
+    """Return the free shapes' values at the family's normal limit, if it has one."""
+    family = problem.family
+    if family.normal_limit is None or not family.free:
+        return None
+    limit = dict(zip(family.parameters, family.normal_limit, strict=True))
+    return np.array([limit[parameter] for parameter in family.free])

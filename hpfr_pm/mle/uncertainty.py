@@ -1,0 +1,151 @@
+"""From the information matrix to standard errors, intervals and boundaries."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hpfr_pm.likelihood.space import Space
+from hpfr_pm.mle.chart import Chart
+from hpfr_pm.mle.estimate import Estimate
+from hpfr_pm.symbolic import Array
+
+#: A Cholesky entry this small, in chart units, is zero.
+_ZERO = 2e-3
+
+
+def invert(information: Array) -> Array:
+    """Invert a symmetric matrix of any units. Away from a maximum, curvature counts by size."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
+    roots, axes = np.linalg.eigh(information * np.outer(scale, scale))
+    half = axes * scale[:, None] / np.sqrt(np.maximum(np.abs(roots), 1e-15))
+    return half @ half.T
+
+
+def square_root(covariance: Array) -> Array:
+    """Return the symmetric root of a matrix that may be singular."""
+    roots, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(np.maximum(roots, 0))) @ axes.T
+
+
+def _inference_chart(chart: Chart, error: Array, reaches_zero: Array) -> Chart:
+    """Chart each parameter so that its likelihood is close to quadratic.
+
+    That is the log scale for one that is well determined. One within two standard errors of zero
+    gets log(value + shift), on which zero is near, as it is for the likelihood.
+    """
+    curved = np.where(reaches_zero, np.maximum(chart.value, 2 * error), chart.value)
+    return replace(chart, unit=np.where(chart.curved & (curved > 0), curved, 1.0))
+
+
+class Uncertainty:
+    """The asymptotic law of an estimate. Held parameters stay at their values."""
+
+    def __init__(self, space: Space, estimate: Estimate) -> None:
+        self.space, self.estimate = space, estimate
+        self.free = np.concatenate([np.ones(space.n_mean, dtype=bool), ~estimate.held])
+        self.covariance = self.inverse(estimate.information)
+        self.natural = space.natural(estimate.working)
+
+    def inverse(self, information: Array) -> Array:
+        """Return the working covariance, with zeros for held parameters."""
+        covariance, free = np.zeros(information.shape), np.ix_(self.free, self.free)
+        covariance[free] = invert(information[free])
+        return covariance
+
+    def in_natural_units(self, covariance: Array) -> Array:
+        """Turn a working covariance into the natural one, with NaN at boundaries."""
+        jacobian = self.space.jacobian(self.estimate.working)
+        result = jacobian @ covariance @ jacobian.T
+        result = (result + result.T) / 2
+        result[self.at_boundary] = result[:, self.at_boundary] = np.nan
+        return result
+
+    @cached_property
+    def mean_root(self) -> Array:
+        """F such that FF′ is the covariance of β."""
+        mean = slice(self.space.n_mean)
+        return self.space.design.to_coefficients @ square_root(self.covariance[mean, mean])
+
+    @cached_property
+    def at_boundary(self) -> Array:
+        """Mark the natural parameters that are on a bound, or that the data do not determine."""
+        space, marks = self.space, ~self.free
+        if space.form.full:
+            size, unit = space.form.n_random, np.zeros(len(marks))
+            unit[space.n_mean :] = self.estimate.unit
+            diagonal = [i == j for i, j in space.form.entries]
+            row_units = unit[space.random][diagonal]
+            pivots = np.abs(self.estimate.working[space.random][diagonal]) / row_units
+            felt = np.abs(space.to_effects) @ row_units
+            absent = self.natural[space.random][:size] < (1e-2 * _ZERO * felt) ** 2
+            singular = pivots.min() < _ZERO or marks[space.random].any()
+            absent |= (
+                singular
+                and np.abs(self.estimate.working / np.maximum(unit, 1e-300))[space.random].max()
+                < _ZERO
+            )
+            marks[space.random] = [*absent, *[singular] * len(space.pairs)]
+        return marks
+
+    @cached_property
+    def chart(self) -> Chart:
+        """The scale on which ψ and the shapes are taken to be normal."""
+        parameters, rest = self.space.parameters, slice(self.space.n_mean, None)
+        zero = np.array([p.kind in ("variance", "noise", "ratio", "tail") for p in parameters])
+        chart = Chart.of(parameters, self.estimate.working[rest])
+        return _inference_chart(chart, np.sqrt(np.diag(self.covariance)[rest]), zero)
+
+    def intervals(self, level: float) -> Array:
+        """Return each natural parameter's interval, (parameters, 2), inside its range."""
+        space, z = self.space, special.ndtri((1 + level) / 2) * np.array([[-1.0], [1.0]])
+        jacobian = space.jacobian(self.estimate.working)
+        error = np.sqrt(np.maximum(np.sum(jacobian @ self.covariance * jacobian, axis=1), 0))
+        ends, rest = self.natural + z * error, slice(space.n_mean, None)
+        chart = replace(self.chart, lower=np.where(self.chart.curved, 0.0, -np.inf))
+        chart = replace(chart, upper=np.full(len(chart.value), np.inf))
+        working = chart.point(z * np.sqrt(np.diag(self.covariance)[rest]) / chart.unit)
+        for index in np.flatnonzero(self.estimate.held):
+            working[:, index] = self._held_interval(index, z[1, 0], chart)
+        with np.errstate(divide="ignore", over="ignore"):
+            for index, parameter in enumerate(space.parameters):
+                ends[:, space.n_mean + index] = np.sort(parameter.natural(working[:, index]))
+        if space.form.full:
+            ends[:, space.random] = self._effect_intervals(z, error[space.random])
+        limits = space.limits()
+        return np.clip(ends.T, limits[:, :1], limits[:, 1:])
+
+    def _held_interval(self, index: int, z: float, whole: Chart) -> Array:
+        """Go in from a bound until the quadratic model has fallen by z²/2."""
+        estimate, ends = self.estimate, np.array([whole.lower[index], whole.upper[index]])
+        side, unit, at = estimate.side[index], estimate.unit[index], self.space.n_mean + index
+        if side == 0:
+            return ends
+        column = estimate.information[at]
+        slope = max(side * estimate.score[at] * unit, 0)
+        curvature = (column[at] - column @ self.covariance @ column) * unit**2
+        curvature = max(curvature - whole.curved[index] * estimate.score[at] * unit, 0)
+        distance = z**2 / max(slope + np.sqrt(slope**2 + curvature * z**2), 1e-300)
+        if distance < 10:
+            chart = replace(whole, unit=estimate.unit)
+            ends[int(side < 0)] = chart.point(np.full(len(whole.value), -side * distance))[index]
+        return ends
+
+    def _effect_intervals(self, z: Array, error: Array) -> Array:
+        """Return intervals for a full covariance's variances, and by Fisher's z for correlations."""
+        space, size = self.space, self.space.form.n_random
+        value, marked = self.natural[space.random], self.at_boundary[space.random]
+        # At zero the delta method gives nothing, but the square of the factor's error remains.
+        rows = np.array([i for i, _ in space.form.entries])
+        squares = np.bincount(rows, np.diag(self.covariance)[space.random])
+        spread = np.where(marked[:size], space.to_effects**2 @ squares, error[:size])
+        plain = Chart(
+            value[:size], spread, np.ones(size, bool), np.zeros(size), np.full(size, np.inf)
+        )
+        chart = _inference_chart(plain, spread, plain.curved)
+        rho = np.where(marked, 0.0, value)[size:]
+        fisher = np.tanh(np.arctanh(rho) + z * error[size:] / (1 - rho**2))
+        return np.hstack(
+            [chart.point(z * spread / chart.unit), np.where(marked[size:], np.sign(z), fisher)]
+        )

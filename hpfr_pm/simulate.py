@@ -1,0 +1,122 @@
+"""Simulated data: the paper's schemes, and new responses from any model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpfr_pm.errors import DataError, check_choice, check_count
+from hpfr_pm.fit import Fit
+from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.mle.uncertainty import square_root
+from hpfr_pm.model import HPFR
+from hpfr_pm.prediction import intervals
+from hpfr_pm.prediction.conditioning import Conditioner, Subject
+from hpfr_pm.prediction.forecaster import Seed, entropy
+from hpfr_pm.prediction.request import Histories, Request
+
+__all__ = ["responses", "scheme"]
+
+
+def scheme(
+    name: str, *, n: int = 61, n_subjects: int | None = None, seed: Seed = None
+) -> pd.DataFrame:
+    """Simulate one of the schemes in Section 5 of the paper.
+
+    The mean is 0.8 sin((t/2)³) on [−4, 4]. The random term is a squared-exponential process in
+    x = 2.5 t, with variance 0.04 and lengthscale 1, plus a slope on w = t/2 with variance 0.01.
+    The noise variance is 0.01.
+
+    Parameters
+    ----------
+    name : {"I", "II", "III", "IV", "V", "VI"}
+        I is Gaussian. II is Student-t with ν = 4. In III, subject 5's mean has the amplitude 4.
+        In IV, subject 10 jumps up by 2 on [−1, 1]. V has both. In VI, the last subject's noise
+        variance is 0.05.
+    n : int
+        The equally spaced times of each subject.
+    n_subjects : int, optional
+        By default 20, and 21 in Scheme VI.
+    seed : int or numpy.random.Generator, optional
+        With the same seed and sizes, the schemes differ only in what defines them.
+
+    Returns
+    -------
+    DataFrame
+        `subject` (from 1), `t`, `x`, `w` and `y`; the true `mean` μ and `random` term τ, both
+        without the disturbance; and `disturbed`, which marks the odd subjects of III to VI.
+    """
+    check_choice("name", name, ("I", "II", "III", "IV", "V", "VI"))
+    count = (21 if name == "VI" else 20) if n_subjects is None else n_subjects
+    check_count("n", n, 2)
+    check_count("n_subjects", count, {"III": 5, "IV": 10, "V": 10}.get(name, 1))
+    rng, t = np.random.default_rng(entropy(seed)), np.linspace(-4, 4, n)
+    x, w, mean = 2.5 * t, 0.5 * t, 0.8 * np.sin((0.5 * t) ** 3)
+    covariance = 0.04 * np.exp(-0.5 * np.subtract.outer(x, x) ** 2) + 0.01 * np.outer(w, w)
+    with single_threaded_blas():
+        random = rng.standard_normal((count, n)) @ square_root(covariance)
+    noise, disturbed = 0.1 * rng.standard_normal((count, n)), np.zeros(count, dtype=bool)
+    if name == "II":
+        spread = 1 / np.sqrt(rng.gamma(2, 1 / 2, size=(count, 1)))
+        random, noise = random * spread, noise * spread
+    if name == "VI":
+        noise[-1], disturbed[-1] = noise[-1] * np.sqrt(5), True
+    y = mean + random + noise
+    if name in ("III", "V"):
+        y[4], disturbed[4] = y[4] + 4 * mean, True
+    if name in ("IV", "V"):
+        y[9], disturbed[9] = y[9] + 2 * (np.abs(t) <= 1 + 1e-9), True
+    columns = {"subject": np.arange(1, count + 1)[:, None], "t": t, "x": x, "w": w, "y": y}
+    columns |= {"mean": mean, "random": random, "disturbed": disturbed[:, None]}
+    return pd.DataFrame({key: np.broadcast_to(v, y.shape).ravel() for key, v in columns.items()})
+
+
+def responses(
+    source: Fit | HPFR,
+    params: Mapping[str, float] | pd.Series | None = None,
+    *,
+    new: Any = None,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a new data set from a model: every subject gets a fresh r, curve and noise.
+
+    Parameters
+    ----------
+    source : Fit or HPFR
+        A fit, or a model. A model's own responses play no part, so any that vary will do.
+    params : mapping, optional
+        The true values, named as in `model.param_names`. The default is the fit's estimates.
+    new : data frame, optional
+        The design to simulate on; by default the model's own rows.
+    seed : int or numpy.random.Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    DataFrame
+        With the design's index: `response`, on the scale of the formula's left-hand side, and the
+        true `mean` μ, `random` term τ and latent `r`.
+    """
+    model = source.model if isinstance(source, Fit) else source
+    if not isinstance(model, HPFR) or (params is None and model is source):
+        raise DataError("Give a fit, or a model with the `params` to simulate from.")
+    space = model._space
+    natural = space.read(source.params if params is None else params)  # type: ignore[union-attr]
+    truth = Conditioner(space, model._solver, space.as_draws(space.working(natural)), "random")
+    request = Request(Histories(space.design, model._solver, None), new, "response")
+    rows, rng = request.rows, np.random.default_rng(entropy(seed))
+    intervals.refuse_large(0, 0, int(rows.counts.max(initial=0)))
+    r = space.family.draw(rng, np.zeros(len(rows.subjects)), 0, list(truth.draws.shape[0]))
+    spread, random = 1 / np.sqrt(np.maximum(r, 1e-200)), np.empty(len(rows.code))
+    with single_threaded_blas():
+        stranger = Subject(truth, rows, slice(0, 0))
+        for index in range(len(rows.subjects)):
+            random[rows.of(index)] = stranger.curves(
+                rows, rows.of(index), spread[None, [index]], rng
+            )
+    noise = np.sqrt(truth.draws.psi[0, -1]) * spread[rows.code] * rng.standard_normal(len(random))
+    mean = rows.mean @ natural[: space.n_mean]
+    return request.frame(
+        {"response": mean + random + noise, "mean": mean, "random": random, "r": r[rows.code]}
+    )
