@@ -2,6 +2,7 @@
 
 from hpfr_pm.families.base import Family
 from hpfr_pm.families.contaminated import Contaminated
+from hpfr_pm.families.exponential_power import ExponentialPower
 from hpfr_pm.families.mixture import ScaleMixture
 from hpfr_pm.families.normal import Normal
 from hpfr_pm.families.slash import Slash
@@ -12,6 +13,16 @@ FAMILIES: dict[str, type[Family]] = {
     "t": StudentT,
     "slash": Slash,
     "contaminated": Contaminated,
+    "exponential_power": ExponentialPower,
 }
 
-__all__ = ["FAMILIES", "Contaminated", "Family", "Normal", "ScaleMixture", "Slash", "StudentT"]
+__all__ = [
+    "FAMILIES",
+    "Contaminated",
+    "ExponentialPower",
+    "Family",
+    "Normal",
+    "ScaleMixture",
+    "Slash",
+    "StudentT",
+]

@@ -91,6 +91,10 @@ class Family(Frozen):
         free = {p.name: p.natural(value) for p, value in zip(self.free, shape, strict=True)}
         return {name: np.float64(value) for name, value in self.fixed.items()} | free
 
+    def symbolic(self, shape: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Return every shape as a tensor, the fixed ones too."""
+        return {name: pt.as_tensor(value) for name, value in self.natural(shape).items()}
+
     def value(self, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         """Return g."""
         return self.terms(d, n, shape).value
@@ -123,7 +127,7 @@ def link_derivatives(
 ) -> Compiled:
     """Link `build(*data, **shapes)` with its two derivatives in `leading` and the free shapes."""
     shape = [pt.dscalar(parameter.name) for parameter in family.free]
-    value = build(*data, **{k: pt.as_tensor(v) for k, v in family.natural(shape).items()})
+    value = build(*data, **family.symbolic(shape))
     wrt = [*leading, *shape]
     first = [derivative(value, variable) for variable in wrt]
     pairs = combinations_with_replacement(range(len(wrt)), 2)

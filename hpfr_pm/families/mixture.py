@@ -1,6 +1,6 @@
 """Families given by a mixing density, with r integrated out by quadrature in log r."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -16,7 +16,7 @@ from hpfr_pm.symbolic import Array, Compiled, Tensor, link
 DEPTH = 32.0
 _SEARCH = np.linspace(0, 1, 65)
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(160)
-_SUBJECTS_AT_ONCE = 512
+_SUBJECTS_AT_ONCE = 300
 
 
 class ScaleMixture(Family):
@@ -71,19 +71,30 @@ class ScaleMixture(Family):
     def nodes(self, d: Tensor, n: Tensor, **shapes: Any) -> tuple[Tensor, Tensor]:
         """Build each subject's nodes in log r and their widths, both (subjects, nodes)."""
         ends = np.log(np.clip(self.support, 1e-130, 1e20))
+        return self.zoom(d, n, shapes, ends, lambda z: (z, 1.0))
+
+    def zoom(
+        self, d: Tensor, n: Tensor, shapes: dict[str, Tensor], ends: Any, warp: Callable[..., Any]
+    ) -> tuple[Tensor, Tensor]:
+        """Place Gauss–Legendre nodes over the integrand's bulk, in x; `warp(x)` is (z, dz/dx)."""
         low, high = (pt.zeros_like(d)[:, None] + end for end in ends)
-        # Zoom in on the integrand's bulk: at n = 2,000 it fills a thousandth of the range.
+        # At n = 2,000 the bulk fills a thousandth of the range.
         for _ in range(3):
-            z = low + (high - low) * _SEARCH
-            height = self._integrand(z, d, n, shapes)
+            x = low + (high - low) * _SEARCH
+            height = self._integrand(warp(x)[0], d, n, shapes)
             height = pt.switch(pt.isnan(height) | pt.isinf(height), -np.inf, height)
             bulk = height >= height.max(axis=1, keepdims=True) - DEPTH
             cell = (high - low) * _SEARCH[1]
             low, high = (
-                pt.maximum(low, -pt.switch(bulk, -z, -np.inf).max(axis=1, keepdims=True) - cell),
-                pt.minimum(high, pt.switch(bulk, z, -np.inf).max(axis=1, keepdims=True) + cell),
+                pt.maximum(low, -pt.switch(bulk, -x, -np.inf).max(axis=1, keepdims=True) - cell),
+                pt.minimum(high, pt.switch(bulk, x, -np.inf).max(axis=1, keepdims=True) + cell),
             )
-        return low + (high - low) * ((_POINTS + 1) / 2), (high - low) * (_WEIGHTS / 2)
+        z, stretch = warp(low + (high - low) * ((_POINTS + 1) / 2))
+        return z, (high - low) * (_WEIGHTS / 2) * stretch
+
+    def prior_terms(self, z: Array, shape: Sequence[Any]) -> tuple[Any, ...]:
+        """Return the log density of log r, then its derivatives in the shapes, as `unpack` reads."""
+        return _linked_density(self)(z, *shape)
 
     def log_term(self, d: Tensor, n: Tensor, **shapes: Any) -> Tensor:
         z, width = map(disconnected_grad, self.nodes(d, n, **shapes))
@@ -95,9 +106,8 @@ class ScaleMixture(Family):
         self, d: Array, n: Array, shape: Sequence[Any]
     ) -> tuple[Array, Array, Array, Array, tuple[Any, ...]]:
         """Return g, the nodes r, their widths and probabilities, and the density's derivatives."""
-        place, density = _linked(self)
-        z, width = place(d, n, *shape)
-        prior, r = density(z, *shape), np.exp(z)
+        z, width = _linked_nodes(self)(d, n, *shape)
+        prior, r = self.prior_terms(z, shape), np.exp(z)
         height = prior[0] + n[:, None] / 2 * z - d[:, None] / 2 * r
         peak = height.max(axis=1)
         mass = width * np.exp(height - peak[:, None])
@@ -152,9 +162,11 @@ class ScaleMixture(Family):
 
 
 @lru_cache(maxsize=64)
-def _linked(family: ScaleMixture) -> tuple[Compiled, Compiled]:
-    d, n = pt.dvector("d"), pt.dvector("n")
-    shape = [pt.dscalar(parameter.name) for parameter in family.free]
-    named = {name: pt.as_tensor(value) for name, value in family.natural(shape).items()}
-    place = link([d, n], shape, family.nodes(d, n, **named))
-    return place, link_derivatives(family, [pt.dscalar("z")], [], family.log_scale_density)
+def _linked_nodes(family: ScaleMixture) -> Compiled:
+    d, n, shape = pt.dvector("d"), pt.dvector("n"), [pt.dscalar() for _ in family.free]
+    return link([d, n], shape, family.nodes(d, n, **family.symbolic(shape)))
+
+
+@lru_cache(maxsize=64)
+def _linked_density(family: ScaleMixture) -> Compiled:
+    return link_derivatives(family, [pt.dscalar("z")], [], family.log_scale_density)
