@@ -21,7 +21,7 @@ MOST_ROWS = 6000
 #: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
 _BLOCK = 36_000
 _LANES_LONGEST = 96
-_LANES_FEWEST = 10**9
+_LANES_FEWEST = 120
 _MOST_DIVERGENCE = 0.05
 Task = tuple[Block, Callable[[Block, Array, Array, int], Part]]
 
@@ -104,11 +104,11 @@ class Plan:
             backend = "numba" if len(short) >= _LANES_FEWEST else "numpy"
         self.backend = backend
         if backend == "numba":
-            from hpfr_pm.likelihood import lanes
+            from hpfr_pm.likelihood.lanes import Lanes
 
             alone = [[subject] for group in short for subject in group]
-            evaluate = partial(lanes.evaluate, form)
-            self.tasks += [(block, evaluate) for block in lanes.pack(alone, rows, points)]
+            blocks = pack(alone, rows, points, solver.entries, 2 * _BLOCK)
+            self.tasks += [(block, Lanes(form, block)) for block in blocks]
         else:
             other = sorted(short + other, key=lambda group: rows.counts[group[0]])
         for groups, evaluate in (

@@ -1,0 +1,176 @@
+"""The exact solver for many short subjects: eight at a time, one in each vector lane.
+
+For short subjects LAPACK's time goes on the call, not the arithmetic. The kernel still comes from
+the shared graph, so the compiled code knows nothing of the model, and is compiled once for all.
+
+G and its derivatives are held *folded*: entry [j, i] is that of rows i and (i + j) mod n, for
+j ≤ n/2. That halves the kernel's work, and needs only a sliding view of the points.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hpfr_pm.likelihood.blocks import Block
+from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, linked
+from hpfr_pm.likelihood.summaries import Curvature, Part
+from hpfr_pm.likelihood.vectors import LANES, compiled, load, root, splat, store
+from hpfr_pm.symbolic import Array
+
+
+class Lanes:
+    """One block, in which no subjects share a pattern, laid out for the compiled code."""
+
+    def __init__(self, form: Covariance, block: Block) -> None:
+        self.form, (subjects, n) = form, block.rows.shape
+        order = np.minimum(np.arange(-(-subjects // LANES) * LANES), subjects - 1).reshape(-1, LANES)
+        self.rows = block.rows[order].transpose(0, 2, 1).copy()
+        points = block.points[:, order].transpose(0, 1, 3, 2)
+        twice = np.ascontiguousarray(np.concatenate([points, points], axis=2))
+        windows = sliding_window_view(twice, n, axis=2).swapaxes(3, 4)
+        self.left, self.right = windows[:, :, :1], windows[:, :, : n // 2 + 1]
+
+    def __call__(self, block: Block, psi: Array, columns: Array, order: Any) -> Part:
+        """Factorise the block, with derivatives up to `order`. The last of `columns` is e."""
+        outputs = linked(self.form, order)(*self.left, *self.right, *psi)
+        stacks, n, _ = self.rows.shape
+        folded = np.empty((stacks, len(outputs), n // 2 + 1, n, LANES))
+        for index, output in enumerate(outputs):
+            folded[:, index] = output
+        size, subjects = len(psi) if order else 0, len(block.subjects)
+        pivots = np.empty((stacks, n, LANES))
+        white = np.empty((stacks * LANES, n, columns.shape[1] + size))
+        sums = np.zeros((stacks, len(outputs) + 1, 2, LANES))
+        fisher = np.empty((stacks, *[size * (order == 2)] * 2, LANES))
+        _evaluate(folded, self.rows, columns, psi[-1], size, pivots, white, sums, fisher)
+        logdet = np.log(pivots).sum(axis=1).ravel()[:subjects]
+        trace, quadratic = np.moveaxis(sums, (2, 3), (0, 2)).reshape(2, stacks * LANES, -1)[:, :subjects]
+        part = Part(logdet, white[:subjects], trace[:, [*range(1, size), -1]] if order else None)
+        if order < 2:
+            return part
+        second = np.zeros((2, subjects, size, size))
+        for index, (i, j) in enumerate(curved_pairs(self.form), size):
+            second[:, :, i, j] = second[:, :, j, i] = trace[:, index], quadratic[:, index]
+        fisher = np.moveaxis(fisher, 3, 1).reshape(-1, size, size)[:subjects]
+        return part._replace(curvature=Curvature(fisher, *second))
+
+
+@compiled
+def _dot(left: Array, start: int, right: Array, at: int, step: int, count: int) -> Any:
+    total = splat(0.0)
+    for k in range(count):
+        total = total + load(left, start + k) * load(right, at + k * step)
+    return total
+
+
+@compiled
+def _unfold(folded: Array, start: int, square: Array, n: int) -> None:
+    for j in range(n // 2 + 1):
+        for i in range(n):
+            k = i + j if i + j < n else i + j - n
+            value = load(folded, start + j * n + i)
+            store(square, i * n + k, value)
+            store(square, k * n + i, value)
+
+
+@compiled
+def _invert_factor(sigma: Array, real: Array, noise: float, pivots: Array, roots: Array, n: int) -> None:
+    """Write L⁻¹ to the lower triangle of `roots` and its transpose to the upper; `sigma` is G."""
+    one = splat(1.0)
+    for i in range(n):
+        mask = load(real, i)
+        for j in range(i):
+            rest = load(sigma, i * n + j) * mask - _dot(sigma, i * n, sigma, j * n, 1, j)
+            store(sigma, i * n + j, rest * load(roots, j * n + j))
+        diagonal = (load(sigma, i * n + i) + splat(noise)) * mask + (one - mask)
+        pivot = diagonal - _dot(sigma, i * n, sigma, i * n, 1, i)
+        store(pivots, i, pivot)
+        inverse = mask / root(pivot)
+        store(roots, i * n + i, inverse)
+        for j in range(i):
+            value = (splat(0.0) - inverse) * _dot(sigma, i * n + j, roots, j * n + j, 1, i - j)
+            store(roots, i * n + j, value)
+            store(roots, j * n + i, value)
+
+
+@compiled
+def _whiten(roots: Array, column: Array, result: Array, white: Array, first: int, at: int) -> None:
+    n = white.shape[1]
+    for i in range(n):
+        store(result, i, _dot(roots, i * n, column, 0, 1, i + 1))
+    for lane in range(LANES):
+        for i in range(n):
+            white[first + lane, i, at] = result[i * LANES + lane]
+
+
+@compiled
+def _scratch(vectors: int) -> Array:
+    """Return room for some vectors, each within one cache line."""
+    room = np.empty((vectors + 1) * LANES)
+    return room[(-np.intp(room.ctypes.data) // 8) % LANES :]
+
+
+@compiled
+def _evaluate(
+    folded: Array,
+    rows: Array,
+    columns: Array,
+    noise: float,
+    size: int,
+    pivots: Array,
+    white: Array,
+    sums: Array,
+    fisher: Array,
+) -> None:
+    """Fill the last four arrays. `sums` gets tr(Σ⁻¹D) and α′Dα for each matrix D, then tr(Σ⁻¹)."""
+    stacks, count, half, n, _ = folded.shape
+    width, curved, area = columns.shape[1], fisher.shape[1], n * n
+    square, roots, precision = _scratch(area), _scratch(area), _scratch(area)
+    real, column, result, alpha = _scratch(n), _scratch(n), _scratch(n), _scratch(n)
+    products = _scratch(curved * area)
+    for stack in range(stacks):
+        first, own = stack * LANES, rows[stack].ravel()
+        for i in range(n * LANES):
+            real[i] = own[i] >= 0
+        _unfold(folded, stack * count * half * n, square, n)
+        _invert_factor(square, real, noise, pivots[stack], roots, n)
+        for at in range(width):
+            for i in range(n * LANES):
+                column[i] = columns[own[i], at]
+            _whiten(roots, column, result, white, first, at)
+        if size == 0:
+            continue
+        trace = splat(0.0)
+        for i in range(n):
+            store(alpha, i, _dot(roots, i * n + i, result, i, 1, n - i))
+            for j in range(i + 1):
+                value = _dot(roots, i * n + i, roots, j * n + i, 1, n - i)
+                store(precision, i * n + j, value)
+                store(precision, j * n + i, value)
+            trace = trace + load(precision, i * n + i)
+        store(sums[stack, count], 0, trace)
+        _whiten(roots, alpha, result, white, first, width + size - 1)
+        for index in range(1, count):
+            _unfold(folded, (stack * count + index) * half * n, square, n)
+            trace = splat(0.0)
+            for i in range(n):
+                store(column, i, _dot(square, i * n, alpha, 0, 1, n))
+                trace = trace + _dot(square, i * n, precision, i * n, 1, n)
+            store(sums[stack, index], 0, trace)
+            store(sums[stack, index], 1, _dot(column, 0, alpha, 0, 1, n))
+            if index < size:
+                _whiten(roots, column, result, white, first, width + index - 1)
+            for i in range(n if index < curved else 0):
+                for j in range(n):
+                    value = _dot(precision, i * n, square, j * n, 1, n)
+                    store(products, (index - 1) * area + i * n + j, value)
+        for i in range(area if curved else 0):
+            store(products, (curved - 1) * area + i, load(precision, i))
+        for k in range(curved):
+            for m in range(k + 1):
+                trace = splat(0.0)
+                for i in range(n):
+                    trace = trace + _dot(products, k * area + i * n, products, m * area + i, n, n)
+                store(fisher[stack], k * curved + m, trace)
+                store(fisher[stack], m * curved + k, trace)

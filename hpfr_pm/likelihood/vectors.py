@@ -1,0 +1,105 @@
+"""A Numba type for eight doubles that are computed on together.
+
+Left to vectorise short loops by itself, the compiler keeps each running sum in memory. LLVM splits
+this type to fit whatever vector registers the processor has.
+"""
+
+import operator
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_LLVM = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Vector(numba.types.Type):
+    def __init__(self) -> None:
+        super().__init__("hpfr_pm_vector")
+
+
+_VECTOR = _Vector()
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LLVM))
+
+
+def compiled(function: Any) -> Any:
+    """Compile a function at its first call, and keep the result on disk where that is possible."""
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # no folder can be written to
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(builder.bitcast(data, _LLVM.as_pointer()), [values[1]])
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read vector number `index` of a contiguous array, with no check of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=8)
+
+    return _VECTOR(array, numba.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write vector number `index` of a contiguous array, with no check of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp, _VECTOR), generate
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """Put one number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.Constant(_LLVM, ir.Undefined)
+        for lane in range(LANES):
+            vector = builder.insert_element(vector, values[0], ir.IntType(32)(lane))
+        return vector
+
+    return _VECTOR(numba.float64), generate
+
+
+@intrinsic
+def root(_: Any, value: Any) -> Any:
+    """Take the square root of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_LLVM, [_LLVM])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        return builder.call(function, values)
+
+    return _VECTOR(_VECTOR), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=("contract",))
+
+        return _VECTOR(_VECTOR, _VECTOR), generate
+
+    # Numba wants the two signatures to match, annotations included.
+    def choose(left, right):  # type: ignore[no-untyped-def]
+        return (lambda left, right: apply(left, right)) if left == right == _VECTOR else None
+
+    overload(operation)(choose)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
