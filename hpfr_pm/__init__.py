@@ -1,9 +1,9 @@
 """Robust functional regression for longitudinal data: the HPFR model of Cao, Shi and Lee."""
 
-from hpfr_pm import simulate
+from hpfr_pm import datasets, plot, simulate
 from hpfr_pm.design.splines import BSpline
 from hpfr_pm.errors import ConvergenceWarning, DataError, DataWarning
-from hpfr_pm.families import Contaminated, Normal, ScaleMixture, Slash, StudentT
+from hpfr_pm.families import Contaminated, ExponentialPower, Normal, ScaleMixture, Slash, StudentT
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import (
     Brownian,
@@ -15,8 +15,11 @@ from hpfr_pm.kernels import (
     RationalQuadratic,
     SquaredExponential,
 )
+from hpfr_pm.lagging import lag
 from hpfr_pm.likelihood.nystrom import Nystrom
 from hpfr_pm.model import HPFR
+from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select_knots
+from hpfr_pm.storage import load
 
 __version__ = "0.1.0"
 
@@ -29,6 +32,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Exponential",
+    "ExponentialPower",
     "Fit",
     "IntegratedBrownian",
     "Kernel",
@@ -41,5 +45,13 @@ __all__ = [
     "Slash",
     "SquaredExponential",
     "StudentT",
+    "compare",
+    "cross_validate",
+    "datasets",
+    "lag",
+    "likelihood_ratio_test",
+    "load",
+    "plot",
+    "select_knots",
     "simulate",
 ]

@@ -1,5 +1,6 @@
 """The maximum-likelihood fit that users hold."""
 
+import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.errors import check_choice, check_level
-from hpfr_pm.inference import curves, subjects
+from hpfr_pm.inference import curves, dose, influence, residuals, subjects, wald
 from hpfr_pm.inference.summary import Summary, summarise
 from hpfr_pm.likelihood.space import Draws
 from hpfr_pm.likelihood.threads import single_threaded_blas
@@ -116,7 +117,7 @@ class Fit(Forecaster):
 
     @property
     def df(self) -> float:
-        """The number of parameters, with penalised curves counted by effective degrees of freedom."""
+        """The number of parameters; penalised curves count by effective degrees of freedom."""
         return float(self._estimate.freedom.sum() + len(self._space.parameters))
 
     @property
@@ -173,6 +174,87 @@ class Fit(Forecaster):
         check_level(level)
         return curves.coefficient_curves(self._uncertainty, times, level, simultaneous)
 
+    def residuals(self, kind: str = "conditional") -> pd.Series:
+        """Return residuals, in the order and with the index of the fitted rows.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal", "whitened"}
+            y less the subject's predicted curve; e, which is y less the population's mean; or
+            L⁻¹e, with L the Cholesky factor of Σ in time order. A subject's whitened residuals
+            are independent N(0, 1/r) under the model, and their squares sum to its distance.
+        """
+        with single_threaded_blas():
+            return residuals.residuals(self._space, self._solver, self._estimate.working, kind)
+
+    def influence(self, subjects: Any) -> pd.DataFrame:
+        """Refit without some subjects, with the same knots and transforms.
+
+        Parameters
+        ----------
+        subjects : id or list of ids
+            The subjects to leave out, all at once.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: `estimate`; `without`; `percent_change`, which is
+            100 (without − estimate) / estimate; and `change_in_se`, in this fit's standard errors.
+        """
+        return influence.influence(self, subjects)
+
+    def wald_tests(self) -> pd.DataFrame:
+        """Test that each formula term, and each coefficient curve, is zero, given all the others.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `p_value`, from a χ² law. The row `varying[arm]` tests all of a
+            factor's curves together. A penalised curve has a fractional, effective `df`.
+        """
+        with single_threaded_blas():
+            return wald.wald_tests(self._uncertainty)
+
+    def dose_response(
+        self, column: str, at: Any, *, doses: Any = None, target: str = "curve", **options: Any
+    ) -> pd.DataFrame:
+        """Predict the response over a grid of one column, such as a dose, with bands.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the model.
+        at : data frame or mapping
+            A row for each curve: the subject, the time and the other covariates.
+        doses : array-like, optional
+            The grid; by default 101 values across the fitted range.
+        target, **options
+            As in `predict`. The default is the subject's curve; "mean" is the population's.
+
+        Returns
+        -------
+        DataFrame
+            Each row of `at`, with its index, once a dose: the predictors and `predict`'s columns.
+        """
+        return dose.dose_response(self, column, at, doses, options | {"target": target})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, which `hp.load` reads. The file holds the fitted rows.
+
+        Parameters
+        ----------
+        path : str or path
+            A file already there is replaced, once the new one is complete.
+
+        Raises
+        ------
+        DataError
+            If the file would not load, as when a formula calls a function of your own.
+        """
+        from hpfr_pm.storage import save  # it rebuilds a Fit, to check the file
+
+        save(self, path)
+
     def summary(self, *, level: float = 0.95) -> Summary:
         """Return a report, which prints as text and shows as HTML in a notebook.
 
@@ -203,4 +285,5 @@ class Fit(Forecaster):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<Fit of {self.model.formula!r}, {self.model.family!r}: loglik {self.loglik:.3f}{state}>"
+        model = self.model
+        return f"<Fit of {model.formula!r}, {model.family!r}: loglik {self.loglik:.3f}{state}>"

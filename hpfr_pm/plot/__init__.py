@@ -1,0 +1,22 @@
+"""Plots of a fit, in Matplotlib. Each takes `ax=` and returns its axes.
+
+Matplotlib is imported when the first plot is made.
+"""
+
+from hpfr_pm.plot.checks import residuals, variogram
+from hpfr_pm.plot.outliers import curves, distances, qq, weights
+from hpfr_pm.plot.population import coefficients, mean
+from hpfr_pm.plot.subjects import dose_response, forecasts
+
+__all__ = [
+    "coefficients",
+    "curves",
+    "distances",
+    "dose_response",
+    "forecasts",
+    "mean",
+    "qq",
+    "residuals",
+    "variogram",
+    "weights",
+]

@@ -1,0 +1,120 @@
+"""Plots that check the mean and the covariance against the residuals."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hpfr_pm.design.rows import Rows
+from hpfr_pm.errors import DataError, check_choice, check_count
+from hpfr_pm.fit import Fit
+from hpfr_pm.likelihood.covariance import linked
+from hpfr_pm.plot import style
+from hpfr_pm.symbolic import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PAIRS = 500_000
+
+
+def residuals(
+    fit: Fit, *, kind: str = "conditional", against: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot residuals, and their mean in bins.
+
+    Parameters
+    ----------
+    fit : Fit
+    kind : {"conditional", "marginal", "whitened"}
+        As in `Fit.residuals`.
+    against : str, optional
+        A numeric column of the model. The default is the fitted value: the subject's curve for
+        conditional residuals, and otherwise the population's mean.
+    ax : Axes, optional
+    """
+    design = style.design_of(fit)
+    numeric = [n for n, column in design.columns.items() if column.kind not in ("factor", "label")]
+    if against is not None:
+        check_choice("against", against, numeric)
+    values, ax = fit.residuals(kind).to_numpy(), style.panel(ax)
+    if against is None:
+        left = values if kind != "whitened" else fit.residuals("marginal").to_numpy()
+        x = design.rows.y[np.argsort(design.rows.position)] - left
+        ax.set_xlabel(f"fitted {style.response_label(design)}")
+    else:
+        x = design.columns[against].read(design.data[against])
+        ax.set_xlabel(style.text(against))
+    trend = pd.DataFrame({"x": x, "y": values}).groupby(_bins(x, 12)).mean()
+    x, middle = (
+        style.time_axis(ax, design, at) if against == design.time else at for at in (x, trend["x"])
+    )
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.scatter(x, values, s=8, color=style.BLUE, alpha=0.4, linewidth=0, rasterized=len(x) > 5000)
+    ax.plot(middle, trend["y"], color=style.RED, marker="s", markersize=3, label="binned mean")
+    ax.set_ylabel(f"{kind} residual")
+    style.legend(ax)
+    return ax
+
+
+def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
+    """Plot the variogram of the marginal residuals against the fitted one.
+
+    Both are means over the same pairs of rows within subjects, so any kernel is checked fairly.
+    Each pair counts with its subject's weight, which puts it on the scale of Σ under any family.
+
+    Parameters
+    ----------
+    fit : Fit
+    bins : int
+        The most groups of pairs, by their gap in time. A point's area shows its number of pairs.
+    ax : Axes, optional
+    """
+    design = style.design_of(fit)
+    check_count("bins", bins)
+    rows, space = design.rows, fit._space
+    first, second = _pairs(rows)
+    if not len(first):
+        raise DataError("A variogram needs a subject with at least two rows.")
+    residual = fit.residuals("marginal").to_numpy()[rows.position]
+    weight = fit.subjects["weight"].to_numpy()[rows.code[first]]
+    psi, points = fit._estimate.working[space.psi], space.points(rows)
+    variance = fit._solver.variance(psi[None], points)[0]
+    (shared,) = linked(space.form, 0)(*points[first].T, *points[second].T, *psi)
+    gap = np.abs(rows.time[second] - rows.time[first])
+    pairs = {
+        "gap": gap,
+        "observed": weight * (residual[first] - residual[second]) ** 2 / 2,
+        "fitted": (variance[first] + variance[second]) / 2 - shared + psi[-1],
+    }
+    groups = pd.DataFrame(pairs).groupby(_bins(gap, bins))
+    means, counts, ax = groups.mean(), groups.size(), style.panel(ax)
+    area = 8 + 50 * counts / counts.max()
+    ax.scatter(means["gap"], means["observed"], s=area, color=style.BLUE, label="residuals")
+    ax.plot(means["gap"], means["fitted"], color=style.RED, label="fitted")
+    days = "" if design.columns[design.time].origin is None else " (days)"
+    ax.set_xlabel(f"gap in {style.text(design.time)}{days}")
+    ax.set_ylabel(f"semivariance of {style.response_label(design)}")
+    ax.set_ylim(bottom=0)
+    style.legend(ax, loc="lower right")
+    return ax
+
+
+def _bins(values: Array, most: int) -> Array:
+    """Group by distinct value where there are few, and otherwise into equal counts."""
+    scaled = np.round((values - values.min()) / (np.ptp(values) or 1), 9)
+    distinct, which = np.unique(scaled, return_inverse=True)
+    if len(distinct) <= most:
+        return which
+    return np.searchsorted(np.quantile(scaled, np.arange(1, most) / most), scaled)
+
+
+def _pairs(rows: Rows) -> tuple[Array, Array]:
+    """Return pairs of rows within subjects: all, or a fixed sample of them if there are many."""
+    later = (rows.starts + rows.counts)[rows.code] - 1 - np.arange(len(rows.code))
+    ends = np.cumsum(later)
+    chosen = np.arange(min(ends[-1], _MOST_PAIRS))
+    if ends[-1] > _MOST_PAIRS:
+        chosen = np.random.default_rng(0).integers(ends[-1], size=_MOST_PAIRS)
+    first = np.searchsorted(ends, chosen, side="right")
+    return first, first + ends[first] - chosen

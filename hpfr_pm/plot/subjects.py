@@ -1,0 +1,151 @@
+"""Plots of predictions: forecasts for subjects, and the response to a dose."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hpfr_pm.design.design import Design
+from hpfr_pm.design.table import as_frame, column
+from hpfr_pm.errors import DataError
+from hpfr_pm.fit import Fit
+from hpfr_pm.inference.influence import places
+from hpfr_pm.plot import style
+from hpfr_pm.plot.population import time_grid
+from hpfr_pm.prediction.request import Histories
+from hpfr_pm.symbolic import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PANELS = 12
+
+
+def forecasts(
+    fit: Fit,
+    new: Any = None,
+    *,
+    subjects: Any = None,
+    until: Any = None,
+    history: Any = None,
+    ax: Any = None,
+    **options: Any,
+) -> Array:
+    """Plot each subject's measurements, prediction and band, a panel a subject.
+
+    Parameters
+    ----------
+    fit : Fit
+    new : data frame, optional
+        The rows to predict. By default a fine grid of times, or, if a covariate changes within a
+        subject, its fitted rows.
+    subjects : list of ids, optional
+        Those to show; by default all in `new`, or the first 12 fitted ones.
+    until : time, optional
+        Where the default grid ends; by default at the fit's last time.
+    history, **options
+        As in `Fit.predict`. The seed is 0 unless given.
+    ax : array of Axes, optional
+        One for each subject.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    design = style.design_of(fit)
+    if new is not None and until is not None:
+        raise DataError("Give new= or until=, not both: `new` holds its own times.")
+    table = design.data if new is None else as_frame(new, "new")
+    code, known = pd.factorize(column(table, design.subject, "new"), sort=False)
+    known = pd.Index(known, name=design.subject)
+    default = np.arange(len(known))[: _PANELS if new is None else None]
+    chosen = default if subjects is None else places(known, subjects)
+    parts = [table[code == place] for place in chosen]
+    if new is None:
+        parts = _grids(design, parts, until)
+    axes = style.panels(ax, len(parts), share_y=True)
+    found = fit.predict(pd.concat(parts), history=history, **{"seed": 0} | options)
+    histories = Histories(design, fit._solver, history)
+    ends = np.cumsum([len(part) for part in parts])
+    for one, label, part, end in zip(axes, known[chosen].tolist(), parts, ends, strict=True):
+        times = style.times_of(design, part)
+        order = np.argsort(times)
+        shown = found.iloc[end - len(part) + order]
+        style.band(one, style.time_axis(one, design, times[order]), shown)
+        rows, span = histories.of(label)
+        x = style.time_axis(one, design, rows.time[span])
+        one.scatter(x, rows.y[span], s=9, color="black", zorder=3)
+        one.set_title(style.text(f"{design.subject} {label}"), fontsize="medium")
+        if ax is not None or one.get_subplotspec().is_first_col():
+            one.set_ylabel(style.response_label(design))
+    return axes
+
+
+def _grids(design: Design, parts: list[pd.DataFrame], until: Any) -> list[pd.DataFrame]:
+    """Put each subject on a fine grid of times, if its other covariates are known there."""
+    others = [name for name in design.predictors if name != design.time]
+    moving = [name for name in others if any(part[name].nunique() > 1 for part in parts)]
+    if moving and until is not None:
+        raise DataError(
+            f"{moving[0]!r} changes within a subject, so its later values are not known. Give "
+            "the rows to predict as new=, in place of until=."
+        )
+    if moving:
+        return parts
+    reading = design.columns[design.time]
+    last = None if until is None else reading.read(pd.Series([until], name=design.time))[0]
+    times = {design.time: reading.restore(time_grid(design, last=last))}
+    return [part.iloc[[0] * len(times[design.time])].assign(**times) for part in parts]
+
+
+def dose_response(
+    fit: Fit,
+    column: str,
+    at: Any,
+    *,
+    value: float | None = None,
+    doses: Any = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Axes":
+    """Plot the response over a grid of doses with its band, and where it reaches a target.
+
+    Parameters
+    ----------
+    fit : Fit
+    column, at, doses, **options
+        As in `Fit.dose_response`: a curve for each row of `at`. The seed is 0 unless given.
+    value : float, optional
+        The target. The smallest dose that reaches it is marked, or the legend says that none does.
+    label : str, optional
+        A name for the legend, to tell several fits apart on the same axes.
+    ax : Axes, optional
+    """
+    design, cases = style.design_of(fit), as_frame(at, "at")
+    cases = cases.drop(columns=column, errors="ignore")
+    found = fit.dose_response(column, cases, doses=doses, **{"seed": 0} | options)
+    if not len(found):
+        raise DataError("There is nothing to plot: `at` or `doses` is empty.")
+    ax, size = style.panel(ax), len(found) // len(cases)
+    used = cases[[name for name in design.predictors if name in cases]]
+    if value is not None:
+        bounds = found[column].min(), found[column].max()
+        passed = {key: options[key] for key in ("target", "history") if key in options}
+        solved = fit.solve_for(column, cases, value=value, bounds=bounds, interval=None, **passed)
+        if not any(line.get_gid() == f"target {value}" for line in ax.lines):
+            line = {"color": "black", "linewidth": 0.8, "gid": f"target {value}"}
+            ax.axhline(value, label=f"target {value:g}", **line)
+    for index, name in enumerate(style.differences(used, design.subject)):
+        curve = found.iloc[index * size : (index + 1) * size].sort_values(column)
+        words, dose = [label, name], np.nan if value is None else solved["solution"].iloc[index]
+        if value is not None:
+            words.append("not reached" if np.isnan(dose) else f"reached at {dose:.3g}")
+        style.band(ax, curve[column].to_numpy(), curve, ", ".join(filter(None, words)) or None)
+        if not np.isnan(dose):
+            ax.scatter([dose], [value], color=ax.lines[-1].get_color(), zorder=3)
+    if design.time in used and used[design.time].nunique() == 1:
+        ax.set_title(f"at {style.differences(used[[design.time]], design.time)[0]}", size="medium")
+    ax.set(xlabel=style.text(column), ylabel=style.response_label(design))
+    style.legend(ax)
+    return ax

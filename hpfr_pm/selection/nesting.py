@@ -1,0 +1,166 @@
+"""Whether one model lies inside another, and whether it lies on that one's boundary."""
+
+from dataclasses import dataclass
+from itertools import permutations
+from typing import NoReturn
+
+import numpy as np
+
+from hpfr_pm import families, kernels
+from hpfr_pm.errors import DataError
+from hpfr_pm.families import Family
+from hpfr_pm.kernels import Kernel
+from hpfr_pm.kernels.base import Combination, Product, Sum
+from hpfr_pm.model import HPFR
+from hpfr_pm.selection.candidates import common_order
+from hpfr_pm.symbolic import Array
+
+#: Kernels that lose a column as its lengthscale grows without end.
+_FADING = (
+    kernels.SquaredExponential,
+    kernels.Exponential,
+    kernels.Matern,
+    kernels.RationalQuadratic,
+)
+
+
+@dataclass(frozen=True, order=True)
+class Place:
+    """Where the smaller model lies in the larger."""
+
+    #: A parameter is unidentified there, or is at infinity, so that no χ² law holds.
+    irregular: bool = False
+    #: The number of parameters on a bound.
+    bounds: int = 0
+
+    def __add__(self, other: "Place") -> "Place":
+        return Place(self.irregular or other.irregular, self.bounds + other.bounds)
+
+
+_INSIDE, _ON_BOUND, _IRREGULAR = Place(), Place(bounds=1), Place(irregular=True)
+
+
+def locate(smaller: HPFR, larger: HPFR) -> Place:
+    """Place one model inside another of the same rows, or refuse."""
+    (mean, random), (wider_mean, wider_random) = _matrices(smaller), _matrices(larger)
+    if not _spans(wider_mean, mean):
+        _refuse("its mean has terms or knots that the larger one lacks")
+    place = _random(random, wider_random, smaller._space.form.full, larger._space.form.full)
+    if place is None:
+        _refuse("its random effects, or their correlations, are not among the larger one's")
+    kernel = _kernel(smaller.kernel, larger.kernel)
+    if kernel is None:
+        _refuse(f"the kernel {smaller.kernel!r} is no known special case of {larger.kernel!r}")
+    if smaller.kernel and not np.array_equal(smaller._solver.anchors, larger._solver.anchors):  # type: ignore[arg-type]
+        _refuse("the two approximate their kernels differently")
+    family = _family(smaller.family, larger.family)
+    if family is None:
+        _refuse(f"the family {smaller.family!r} is no known special case of {larger.family!r}")
+    penalised = any(len(model._space.design.mean.differences) for model in (smaller, larger))
+    return place + kernel + family + Place(irregular=penalised)
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise DataError(
+        f"The smaller model is not nested in the larger: {reason}. Pass the smaller one first, "
+        "or compare the two by hp.compare or hp.cross_validate."
+    )
+
+
+def _matrices(model: HPFR) -> tuple[Array, Array]:
+    design = model._space.design
+    order = common_order(design)
+    return design.rows.mean[order], design.rows.random[order]
+
+
+def _spans(wider: Array, columns: Array) -> bool:
+    wider, columns = (
+        matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300) for matrix in (wider, columns)
+    )
+    left = columns - wider @ np.linalg.lstsq(wider, columns, rcond=1e-13)[0]
+    return bool(np.all(np.linalg.norm(left, axis=0) < 1e-7))
+
+
+def _random(columns: Array, wider: Array, full: bool, wider_full: bool) -> Place | None:
+    if wider_full:
+        nested = _spans(wider, columns)
+    else:  # independent effects cannot be mixed, so each must be there as it is
+        nested = not full and all(
+            any(_spans(other[:, None], column[:, None]) for other in wider.T)
+            for column in columns.T
+        )
+    return Place(bounds=wider.shape[1] - columns.shape[1]) if nested else None
+
+
+def _kernel(small: Kernel | None, large: Kernel | None) -> Place | None:
+    if small == large:
+        return _INSIDE
+    if large is None:
+        return None
+    if small is None:
+        slots = large.slots()
+        if any(slot.role == "variance" and slot.fixed is not None for slot in slots):
+            return None
+        free = [slot for slot in slots if slot.fixed is None]
+        return Place(any(slot.role != "variance" for slot in free), len(free))
+    if not isinstance(large, Sum | Product):
+        return None if isinstance(small, Combination) else _single(small, large)
+    parts = small.parts if isinstance(small, type(large)) else (small,)
+    found = []
+    for chosen in permutations(range(len(large.parts)), len(parts)):
+        places = [_kernel(part, large.parts[at]) for part, at in zip(parts, chosen, strict=True)]
+        extras = [part for at, part in enumerate(large.parts) if at not in chosen]
+        places += [_kernel(None, k) if isinstance(large, Sum) else _flattens(k) for k in extras]
+        if None not in places:
+            found.append(sum(filter(None, places), _INSIDE))
+    return min(found, default=None)
+
+
+def _flattens(factor: Kernel) -> Place | None:
+    """Place the constant kernel inside a factor of a product."""
+    fades = isinstance(factor, (*_FADING, kernels.Periodic)) and "lengthscale" not in factor.fixed
+    return _IRREGULAR if fades else None
+
+
+def _single(small: Kernel, large: Kernel) -> Place | None:
+    own = {slot.name: slot.fixed for slot in small.slots()}
+    held = {slot.name: slot.fixed for slot in large.slots() if slot.fixed is not None}
+    if any(own.get(name) != value for name, value in held.items()):
+        return None
+    limit = (type(small), type(large)) == (kernels.SquaredExponential, kernels.RationalQuadratic)
+    if not limit and _form(small) != _form(large):
+        return None
+    if type(large) not in _FADING:
+        return _INSIDE if small.columns == large.columns else None
+    if not set(small.columns) <= set(large.columns):
+        return None
+    return _IRREGULAR if limit or len(small.columns) < len(large.columns) else _INSIDE
+
+
+def _form(kernel: Kernel) -> tuple[type, dict]:
+    """Return what defines a kernel, apart from its columns and parameters."""
+    if type(kernel) is kernels.Exponential:
+        return kernels.Matern, {"smoothness": 0.5}
+    return type(kernel), {k: v for k, v in kernel.arguments()[1].items() if k not in kernel.fixed}
+
+
+def _family(small: Family, large: Family) -> Place | None:
+    if small == large:
+        return _INSIDE
+    if _is_normal(small):
+        if _is_normal(large):
+            return _INSIDE
+        limited = large.normal_limit is not None or isinstance(large, families.ExponentialPower)
+        if not (limited and large.free):
+            return None
+        return _ON_BOUND if isinstance(large, families.StudentT) else _IRREGULAR
+    nested = type(small) is type(large) and large.fixed.items() <= small.fixed.items()
+    return _INSIDE if nested else None
+
+
+def _is_normal(family: Family) -> bool:
+    if isinstance(family, families.Contaminated):
+        return 1 in family.fixed.values()
+    if isinstance(family, families.ExponentialPower):
+        return family.fixed.get("shape") == 2
+    return isinstance(family, families.Normal)
