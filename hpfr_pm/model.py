@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,13 @@ from hpfr_pm.likelihood.nystrom import Nystrom
 from hpfr_pm.likelihood.solver import BACKENDS, Solver
 from hpfr_pm.likelihood.space import Space
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mle.estimate import estimate
+from hpfr_pm.mle.estimate import Estimate, estimate
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
 from hpfr_pm.progress import Progress
+
+if TYPE_CHECKING:
+    import pymc
 
 _OVER_TIME = SquaredExponential()
 _STUDENT = StudentT()
@@ -260,6 +263,48 @@ class HPFR:
                 ConvergenceWarning,
             )
         return fit
+
+    def priors(self) -> pd.DataFrame:
+        """Return the default priors of `to_pymc` and `sample`.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: the `prior`, as PyMC names it, and its central 95% range, `lower` to
+            `upper`.
+        """
+        from hpfr_pm.bayes.priors import table
+
+        return table(self._space, self._solver)
+
+    def to_pymc(
+        self, latent: bool = True, *, priors: Mapping[str, Any] | None = None
+    ) -> "pymc.Model":
+        """Build the model in PyMC, to add to or to sample as you like.
+
+        Parameters
+        ----------
+        latent : bool
+            True gives the explicit hierarchy, with `r` over the `subject` dimension.
+            False integrates r out, which NUTS samples faster.
+        priors : mapping, optional
+            Replacements for some of `priors()`, by name. Each is a distribution such as
+            ``pm.Normal.dist(0, 1)``, or a function that takes a name and makes the variable.
+
+        Returns
+        -------
+        pymc.Model
+            The response is `y`, over the `row` dimension, in the order of `data`.
+        """
+        from hpfr_pm.bayes.build import build
+
+        return build(self._space, self._solver, self._maximum, latent, priors).model
+
+    def _maximum(self) -> Estimate:
+        """Fit in silence. A sampler only starts there, so convergence does not matter."""
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            problem = Problem.build(self._space, self._solver, "auto")
+            return estimate(problem, Search(1e-7, 200, lambda stage, loglik: None), True)
 
     def __repr__(self) -> str:
         rows = self._space.design.rows

@@ -1,0 +1,165 @@
+"""The PyMC model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from hpfr_pm.bayes import latent as latent_scale
+from hpfr_pm.bayes import priors as prior_laws
+from hpfr_pm.bayes.density import Matrices, Scales, matrices
+from hpfr_pm.bayes.mean import mean
+from hpfr_pm.bayes.stacks import interpreted, pm
+from hpfr_pm.bayes.variables import Variables
+from hpfr_pm.errors import DataError
+from hpfr_pm.likelihood.covariance import Matrix
+from hpfr_pm.likelihood.solver import Solver
+from hpfr_pm.likelihood.space import Space
+from hpfr_pm.mle.estimate import Estimate
+from hpfr_pm.symbolic import Array, Tensor
+
+
+def build(
+    space: Space,
+    solver: Solver,
+    fit: Callable[[], Estimate],
+    latent: bool,
+    priors: Mapping[str, Any] | None,
+) -> Variables:
+    """Build the model, which is the result's `model`. Only penalised splines call `fit`."""
+    if not isinstance(latent, bool | np.bool_):
+        raise DataError(f"latent={latent!r} must be True or False.")
+    rows, family = space.design.rows, space.family
+    replaced = prior_laws.checked(space, priors)
+    limits = dict(zip(space.names, space.limits(), strict=True))
+    limits |= dict.fromkeys(prior_laws.penalty_names(space), np.array([0, np.inf]))
+    coords = {"subject": labels(rows.subjects), "row": np.arange(len(rows.y))}
+    with interpreted(), pm.Model(coords=coords, model=None):
+        variables = Variables(prior_laws.defaults(space, solver), replaced, limits)
+        location = mean(variables, space, solver, fit)
+        kernel, effects = _kernel(variables, space), _effects(variables, space)
+        noise = variables.add("noise.variance", ["noise.variance"], {})
+        shapes = {name: pt.constant(value, dtype="float64") for name, value in family.fixed.items()}
+        for shape in family.free:
+            shapes[shape.name] = variables.add(f"family.{shape.name}", [f"family.{shape.name}"], {})
+        r = latent_scale.variable(family, shapes, len(rows.subjects)) if latent else None
+        sigma = matrices(solver, rows)
+        _observe(space, sigma, location, sigma.build(Scales(kernel, *effects, noise)), shapes, r)
+    return variables
+
+
+def labels(subjects: pd.Index) -> Array:
+    """Return the subjects' ids as NetCDF can hold them: numbers and dates, or else text."""
+    plain = isinstance(subjects.dtype, np.dtype) and subjects.dtype.kind in "iufbM"
+    return subjects.to_numpy() if plain else np.array([str(label) for label in subjects])
+
+
+def _kernel(variables: Variables, space: Space) -> list[Tensor]:
+    kinds: dict[str, list[Any]] = {}
+    for slot in space.form.slots:
+        kinds.setdefault(f"kernel.{slot.name.partition('[')[0]}", []).append(slot)
+    values = []
+    for variable, slots in kinds.items():
+        columns = [slot.column for slot in slots if slot.column is not None]
+        dims = {f"{variable}_column": columns} if columns else {}
+        value = variables.add(variable, [f"kernel.{slot.name}" for slot in slots], dims)
+        values += [value[index] for index in range(len(slots))] if columns else [value]
+    return values
+
+
+def _effects(variables: Variables, space: Space) -> tuple[Matrix, Matrix]:
+    """Build the entries of B and of its Cholesky factor."""
+    terms, names = space.design.random_names, space.names[space.random]
+    if not terms:
+        return {}, {}
+    variance = variables.add("random.variance", names[: len(terms)], {"random_term": terms})
+    sd = [pt.sqrt(variance[index]) for index in range(len(terms))]
+    matrix = {(i, i): variance[i] for i in range(len(terms))}
+    if not space.pairs:
+        return matrix, {(i, i): sd[i] for i in range(len(terms))}
+    root = _correlation_root(variables, space, names[len(terms) :])
+    correlations = [sum(root[i, k] * root[j, k] for k in range(i + 1)) for i, j in space.pairs]
+    pairs = {"random_pair": [f"{terms[i]}, {terms[j]}" for i, j in space.pairs]}
+    dims = variables.place("random.correlation", names[len(terms) :], pairs)
+    pm.Deterministic("random.correlation", pt.stack(correlations), dims=dims)
+    for (i, j), correlation in zip(space.pairs, correlations, strict=True):
+        matrix[i, j] = matrix[j, i] = correlation * sd[i] * sd[j]
+    return matrix, {(i, j): sd[i] * entry for (i, j), entry in root.items()}
+
+
+def _correlation_root(variables: Variables, space: Space, names: list[str]) -> Matrix:
+    """Build the correlations' Cholesky factor from partial correlations, any of which is valid.
+
+    Beta laws on them make the LKJ prior. Those with the first term are plain correlations.
+    """
+    size, named = space.form.n_random, dict(zip(space.pairs, names, strict=True))
+    kept = [pair for pair, name in named.items() if name not in variables.replaced]
+    partial = {pair: variables.own(name, name) for pair, name in named.items() if pair not in kept}
+    if kept:
+        eta = variables.priors[names[0]].arguments["eta"]
+        alpha = np.array([eta + (size - 2 - i) / 2 for i, _ in kept])
+        unit = pm.Beta("random.correlation_unit", alpha, alpha)
+        partial |= {pair: 2 * unit[index] - 1 for index, pair in enumerate(kept)}
+
+        def start(at: dict[str, float]) -> Array:
+            matrix = np.eye(size)
+            for (i, j), name in named.items():
+                matrix[j, i] = (1 - 1e-9) * at[name]
+            root = np.linalg.cholesky(matrix)
+            return np.array([1 + root[j, i] / np.linalg.norm(root[j, i:]) for i, j in kept]) / 2
+
+        variables.starts["random.correlation_unit"] = start
+    root = {}
+    for j in range(size):
+        left = pt.constant(1.0, dtype="float64")
+        for i in range(j):
+            root[j, i], left = partial[i, j] * left, left * pt.sqrt(1 - partial[i, j] ** 2)
+        root[j, j] = left
+    return root
+
+
+def _observe(
+    space: Space,
+    sigma: Matrices,
+    location: Tensor,
+    parts: list[Tensor],
+    shapes: dict[str, Tensor],
+    r: Tensor | None,
+) -> None:
+    """Add `y`, given r or with r integrated out. Its log-probability has an entry a subject."""
+    rows, family, order = space.design.rows, space.family, np.argsort(space.design.rows.position)
+    n, mixing = rows.counts.astype(float), list(shapes.values()) if r is None else [r]
+
+    def logp(y: Tensor, location: Tensor, *rest: Tensor) -> Tensor:
+        logdet, d = sigma.solve(list(rest[: len(parts)]), y - location)
+        logdet, d = pt.specify_shape(logdet, len(n)), pt.specify_shape(d, len(n))
+        if r is None:
+            named = dict(zip(shapes, rest[len(parts) :], strict=True))
+            term = family.log_term(d, pt.constant(n), **named)
+        else:
+            term = (n * pt.log(rest[-1]) - rest[-1] * d) / 2
+        return term - (logdet + n * np.log(2 * np.pi)) / 2
+
+    def dist(location: Tensor, *rest: Tensor) -> Tensor:
+        named = dict(zip(shapes, rest[len(parts) :], strict=False))
+        scale = latent_scale.law(family, named, len(n)) if r is None else rest[len(parts)]
+        spread = pt.maximum(scale, 1e-200)[rows.code[order]] ** -0.5
+        return pt.specify_shape(
+            location + sigma.draw(list(rest[: len(parts)])) * spread, len(order)
+        )
+
+    inputs = ["(row)", sigma.signature, *["()" if r is None else "(subject)"] * len(mixing)]
+    pm.CustomDist(
+        "y",
+        location,
+        *parts,
+        *mixing,
+        dist=dist,
+        logp=logp,
+        support_point=lambda y, size, location, *_: location,
+        signature=f"{','.join(inputs)}->(row)",
+        observed=rows.y[order],
+        dims="row",
+    )

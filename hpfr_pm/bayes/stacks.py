@@ -1,0 +1,64 @@
+"""Every difference between the two stacks: PyMC 5 with ArviZ 0, and PyMC 6 with ArviZ 1."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pytensor
+from pytensor.graph import op
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its successor once a day.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+    import pymc as pm
+
+__all__ = ["Op", "az", "pm"]
+
+OLD_ARVIZ = az.__version__.startswith("0.")
+
+
+class Op(op.Op):
+    """An Op whose gradient is its `pullback`."""
+
+    if not hasattr(op.Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Run graphs in Python unless they name a mode. Otherwise each would cost seconds to compile.
+
+    PyTensor 2 calls the C compiler even to fold constants, and warns that pip gave it no BLAS.
+    """
+    with warnings.catch_warnings(), pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
+        yield
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """Join xarray Datasets into what this ArviZ expects: an InferenceData or a DataTree."""
+    if OLD_ARVIZ:
+        return az.InferenceData(**groups)
+    import xarray
+
+    return xarray.DataTree.from_dict(groups)
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """Invert `inference_data`."""
+    if OLD_ARVIZ:
+        return {name: idata[name] for name in idata.groups()}
+    return {name: child.to_dataset() for name, child in idata.children.items()}
+
+
+def set_group(idata: Any, name: str, dataset: Any) -> None:
+    """Add a group in place, or replace it."""
+    if OLD_ARVIZ:
+        idata.extend(inference_data({name: dataset}), join="right")
+    else:
+        idata[name] = dataset
