@@ -29,7 +29,7 @@ class Column:
     """One column's reading: its kind, a factor's levels, and the origin of dates."""
 
     name: str
-    kind: Literal["number", "whole", "flag", "factor", "label", "date", "duration"]
+    kind: Literal["number", "flag", "factor", "label", "date", "duration"]
     levels: tuple[Any, ...] = ()
     origin: Any = None
 
@@ -61,8 +61,7 @@ class Column:
             if not np.isin(values, (0, 1)).all():
                 raise DataError(f"{self.name!r} was True or False in the fit. Use those values.")
             return values.astype(bool)
-        whole = self.kind == "whole" and np.array_equal(values, np.round(values))
-        return values.astype(np.int64) if whole else values
+        return values
 
     def restore(self, numbers: Array) -> Any:
         """Turn days back into the dates or durations that the user gave."""
@@ -99,8 +98,7 @@ def learn(name: str, values: pd.Series, role: Role) -> Column:
         if held == "boolean":
             return Column(name, "flag")
         if held in ("integer", "floating", "mixed-integer-float", "decimal", "complex"):
-            # Floats cannot overflow in a formula, but C(x) should name its levels 1, 2, 3.
-            return Column(name, "whole" if role == "category" else "number")
+            return Column(name, "number")  # as floats, which do not wrap around in a formula
         levels = in_order(pd.unique(_labels(values)))
         if role == "covariate":
             _refuse_measurements(name, levels)
@@ -158,7 +156,8 @@ def _numbers(name: str, values: pd.Series) -> Array:
     if types.is_numeric_dtype(values.dtype):
         return values.to_numpy(float, na_value=np.nan, copy=True)
     labels = _labels(values)
-    parsed = {label: np.nan if label is None else spelling(label) for label in pd.unique(labels)}
+    parsed = {label: spelling(label) for label in pd.unique(labels)}
+    parsed |= {None: np.nan, False: 0.0, True: 1.0}
     unread = [label for label, number in parsed.items() if isinstance(number, str)]
     if unread:
         _refuse_text(name, unread)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hpfr_pm.design import formula as formulas
 from hpfr_pm.design.columns import Role, in_order, learn, present
+from hpfr_pm.design.encoder import Encoder
 from hpfr_pm.design.mean import MeanDesign, drop_aliased
 from hpfr_pm.design.rank import independent, whitener
 from hpfr_pm.design.rows import Rows
@@ -119,7 +120,7 @@ class Design:
 
     def _learn_matrices(self, frame: pd.DataFrame, spline: BSpline) -> None:
         encoders = {
-            argument: formulas.Encoder(formula, frame, self.data.index)
+            argument: Encoder(formula, frame, self.data.index)
             for argument, formula in self.formulas.items()
         }
         self._response, self._random = encoders["the response"], encoders["random"]

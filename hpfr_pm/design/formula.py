@@ -1,10 +1,11 @@
-"""Formulas: what they name, and the matrices that formulaic makes of them."""
+"""Reading a formula: its sides, and the columns and functions that it names."""
 
 import ast
 import builtins
 import importlib
+import keyword
 import re
-import warnings
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -12,18 +13,14 @@ from typing import Any
 
 import formulaic
 import numpy as np
-import pandas as pd
-from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from hpfr_pm.errors import DataError, listed, nearest
-from hpfr_pm.symbolic import Array
+from hpfr_pm.errors import DataError, nearest
 
 MOST_COLUMNS = 2500
 #: Appended to a function's name where a column has that name too.
-_CALLED = "__called"
-_ROW_BY_ROW = {"C", "I", "bs", "cc", "center", "cr", "cs", "exp", "log", "poly", "scale"}
+CALLED = "__called"
 
 
 @dataclass
@@ -49,12 +46,31 @@ class Formula:
         vars(self).update(state)
 
 
+def _masked(text: str) -> str:
+    """Blank out quoted names and calls, inside which ~ and | are not the formula's own."""
+    for pattern in (
+        r"`[^`]*`",
+        r"\{[^{}]*\}",
+        *[r"\w\([^()]*\)"] * 3,
+        r"\w\((?:[^()]|\([^()]*\))*\)",
+    ):
+        text = re.sub(pattern, lambda match: "x" * len(match[0]), text)
+    return text
+
+
+def _unquoted(text: str) -> str:
+    """Drop needless backticks: formulaic garbles any function whose name holds a quoted one."""
+
+    def bare(match: re.Match[str]) -> str:
+        return match[1] if match[1].isidentifier() and not keyword.iskeyword(match[1]) else match[0]
+
+    return re.sub(r"`([^`]*)`", bare, text)
+
+
 def split(formula: Any) -> tuple[str, str]:
     """Split a formula into its response and its right-hand side."""
-    if isinstance(formula, str):
-        for match in re.finditer(r"`[^`]*`|\([^~]*?\)|(~)", formula):
-            if match[1] and formula[: match.start()].strip():
-                return formula[: match.start()], formula[match.end() :]
+    if isinstance(formula, str) and formula[: (at := max(_masked(formula).find("~"), 0))].strip():
+        return formula[:at], formula[at + 1 :]
     raise DataError(f'formula={formula!r} needs a response and a mean, as in "weight ~ Time".')
 
 
@@ -64,15 +80,14 @@ def factors(text: str, argument: str) -> tuple[Any, list[tuple[ast.expr, dict[st
     Returns formulaic's object, and each factor's syntax tree with the column names that backticks
     stand for in it.
     """
-    bar = re.search(r"\(([^()|]*)\|\|?([^()|]*)\)", re.sub(r"[\w.]\([^()]*\)", "x", text))
-    if bar or (argument == "random" and "|" in re.sub(r"\(.*\)|`[^`]*`", "", text)):
-        terms, subject = bar.groups() if bar else text.replace("||", "|").split("|")[:2]
+    if bar := re.search(r"([^()|]*)\|\|?([^()|]*)", _masked(text)):
+        terms, subject = text[slice(*bar.span(1))], text[slice(*bar.span(2))]
         raise DataError(
             f"A formula takes no `|` terms. Write random={terms.strip(' ~')!r} and "
             f'subject={subject.strip()!r}; add random_cov="full" for correlated effects.'
         )
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(_unquoted(text))
         trees = []
         for factor in dict.fromkeys(factor for term in parsed for factor in term.factors):
             aliases: dict[str, str] = {}
@@ -96,7 +111,10 @@ def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str
         raise DataError(f'{argument}={text!r} must be a formula, such as "1 + Time", or None.')
     result = Formula(text := text.strip().removeprefix("~"), argument)
     result.parsed, trees = factors(text, argument)
+    # Python reads some letters, such as the micro sign, as others that look the same.
+    as_read = {unicodedata.normalize("NFKC", str(name)): name for name in available}
     for tree, aliases in trees:
+        aliases = {key: name for key, name in as_read.items() if key not in available} | aliases
         nodes = list(ast.walk(tree))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         called = [call.func for call in calls]
@@ -121,8 +139,8 @@ def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str
         raise DataError("lag() in a formula runs across subjects. Make the column with hp.lag.")
     for name in result.functions.intersection(result.columns):
         known = {**vars(builtins), **result.context, **TRANSFORMS}
-        result.context[name + _CALLED] = known[name]
-        text = re.sub(rf"(?<![\w.]){name}(?=\()", name + _CALLED, text)
+        result.context[name + CALLED] = known[name]
+        text = re.sub(rf"(?<![\w.]){name}(?=\()", name + CALLED, _unquoted(text))
         result.parsed = formulaic.Formula(text)
     return result
 
@@ -135,127 +153,3 @@ def _capture(name: str, scope: Mapping[str, Any], context: dict[str, Any]) -> bo
         context[name] = value.copy() if isinstance(value, list | np.ndarray) else value
         return True
     return name in ("abs", "float", "int", "len", "list", "max", "min", "range", "round", "str")
-
-
-class Encoder:
-    """A formula bound to the fitted rows, so that later rows get the same transforms and levels."""
-
-    def __init__(self, formula: Formula, frame: pd.DataFrame, labels: pd.Index) -> None:
-        self.formula = formula
-        self.names: list[str] = []
-        self.terms: dict[str, list[str]] = {}
-        self._spec = None
-        self._sample: tuple[pd.DataFrame, Array] | None = None
-        terms = [[factor.expr for factor in term.factors] for term in formula.parsed]
-        # Terms that are plain numeric columns need none of formulaic's machinery.
-        self._plain = all(
-            term == ["1"] or (len(term) == 1 and term[0] in frame and frame[term[0]].dtype == float)
-            for term in terms
-        )
-        if self._plain:
-            self._inputs = [term[0] for term in terms]
-            self.names = ["Intercept" if name == "1" else name for name in self._inputs]
-            self.terms = {name: [name] for name in self.names}
-        else:
-            self._refuse_wide(frame)
-        self.fitted = self._encode(frame, labels)
-        if len(set(self.names)) < len(self.names):
-            raise DataError(f"Two columns of {formula.text.strip()!r} share a name. Rename one.")
-        if formula.functions - _ROW_BY_ROW:
-            ends = sorted({0, len(frame) // 2, len(frame) - 1})
-            self._sample = frame.iloc[ends], self.fitted[ends]
-
-    def __call__(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
-        """Encode other rows. `labels` name them in errors."""
-        if self._sample is not None:
-            self._refuse_whole_column_functions(*self._sample)
-            self._sample = None
-        return self._encode(frame, labels) if len(frame) else np.empty((0, len(self.names)))
-
-    def _refuse_wide(self, frame: pd.DataFrame) -> None:
-        width = 0
-        for term in self.formula.parsed:
-            names = [re.sub(r"^C\(`?(.*?)`?(,.*)?\)$", r"\1", f.expr) for f in term.factors]
-            width += np.prod(
-                [
-                    max(frame[name].nunique() - 1.0, 1.0)
-                    for name in names
-                    if name in frame
-                    and (name in self.formula.categories or frame[name].dtype == "category")
-                ]
-            )
-        refuse_wide(int(width), f"{self.formula.argument} {self.formula.text.strip()!r}")
-
-    def _encode(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
-        if self._plain:
-            matrix = np.ones((len(frame), len(self._inputs)))
-            for index, name in enumerate(self._inputs):
-                if name != "1":
-                    matrix[:, index] = frame[name].to_numpy()
-            return matrix
-        matrix = self._materialise(frame)
-        bad = ~np.isfinite(matrix)
-        if bad.any():
-            index = int(np.flatnonzero(bad.any(axis=0))[0])
-            raise DataError(
-                f"The term {self.names[index]!r} is infinite or undefined in row "
-                f"{listed(labels[bad[:, index]], 3)}. Mend or drop that row, or change the term."
-            )
-        return matrix
-
-    def _materialise(self, frame: pd.DataFrame) -> Array:
-        formula = self.formula
-        options = {"context": formula.context, "na_action": "ignore", "output": "numpy"}
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                source = formula.parsed if self._spec is None else self._spec
-                result = source.get_model_matrix(frame[formula.columns], **options)
-            matrix = np.asarray(result.__wrapped__, dtype=float)
-        except DataMismatchWarning as error:
-            levels = re.sub(
-                r"np\.\w+\((.*?)\)", r"\1", str(error).partition("{")[2].rpartition("}")[0]
-            )
-            raise DataError(
-                f"A factor of {formula.text.strip()!r} has the level {levels}, which the fit "
-                "did not see. Use the fitted levels."
-            ) from None
-        except Exception as error:  # a formula can raise anything
-            text = [name for name in formula.columns if frame[name].dtype == "category"]
-            cure = f" Note that {listed(text)} holds text or a factor." if text else ""
-            if "extend beyond" in str(error):
-                cure = (
-                    " To predict outside the fitted range, write bs(..., extrapolation='extend')."
-                )
-            raise DataError(
-                f"Cannot evaluate {formula.argument} {formula.text.strip()!r}: {error}{cure}"
-            ) from error
-        if self._spec is None:
-            self._spec = spec = result.model_spec
-            self.names = [name.replace(_CALLED, "") for name in spec.column_names]
-            for term, indices in spec.term_indices.items():
-                name = ":".join(factor.expr for factor in term.factors).replace(_CALLED, "")
-                self.terms["Intercept" if name == "1" else name] = [self.names[i] for i in indices]
-        return matrix
-
-    def _refuse_whole_column_functions(self, rows: pd.DataFrame, expected: Array) -> None:
-        """Refuse a term such as x − x.mean(), whose value depends on the other rows."""
-        for index in range(len(rows)):
-            alone = self._materialise(rows.iloc[[index]])[0]
-            size = np.abs(expected).max(axis=0)
-            changed = ~(np.abs(alone - expected[index]) <= 1e-8 * size)
-            if changed.any():
-                raise DataError(
-                    f"The term {self.names[int(np.argmax(changed))]!r} depends on the other rows "
-                    "of its table, so it would mean something else in a new one. Use center() or "
-                    "scale(), or compute the column before fitting."
-                )
-
-
-def refuse_wide(columns: int, what: str) -> None:
-    """Refuse a design with too many columns, before it is built."""
-    if columns > MOST_COLUMNS:
-        raise DataError(
-            f"The {what} would have {columns:,} columns; the limit is {MOST_COLUMNS:,}. Use fewer "
-            "knots or levels. Differences between subjects belong in random=, not in the mean."
-        )

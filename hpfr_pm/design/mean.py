@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.formula import Encoder, refuse_wide
+from hpfr_pm.design.encoder import Encoder, refuse_wide
 from hpfr_pm.design.rank import independent
 from hpfr_pm.design.splines import Basis
 from hpfr_pm.errors import DataError, listed, warn

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hpfr_pm.design.formula import refuse_wide
+from hpfr_pm.design.encoder import refuse_wide
 from hpfr_pm.errors import DataError, check_count, warn
 from hpfr_pm.parameter import fixed_value
 from hpfr_pm.symbolic import Array

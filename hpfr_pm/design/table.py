@@ -1,6 +1,7 @@
 """Where a table comes in: any data frame becomes pandas, and its needed columns are found."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -77,10 +78,11 @@ def complete_rows(
 
 def spelling(label: Any) -> Any:
     """Reduce a label to what is left when case, outer spaces and number format are ignored."""
-    try:
-        return float(label)
-    except (TypeError, ValueError):
-        return str(label).strip().casefold()
+    text = str(label).strip().casefold()
+    for number in (int, float):  # int first, because a float cannot hold a long id
+        with suppress(ValueError):
+            return number(text)
+    return text
 
 
 def warn_of_twins(name: str, labels: Iterable[Any]) -> None:

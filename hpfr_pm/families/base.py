@@ -86,6 +86,10 @@ class Family(Frozen):
         mass = np.exp(density - density.max())
         return grid[mass > 1e-40], mass[mass > 1e-40] / mass.sum()
 
+    def guesses(self, d: Array, n: Array) -> list[tuple[float, dict[str, float]]]:
+        """Suggest multiples of Σ and natural shapes, near which the likelihood may have a peak."""
+        return []
+
     def natural(self, shape: Sequence[Any]) -> dict[str, Any]:
         """Return every shape by name, from the working values of the free ones."""
         free = {p.name: p.natural(value) for p, value in zip(self.free, shape, strict=True)}

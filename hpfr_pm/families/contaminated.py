@@ -24,8 +24,8 @@ class Contaminated(Family):
     """
 
     parameters = (
-        Parameter("nu", "probability", -16.0, 16.0, starts=(-2.0, 0.0, 2.0), limits=(0.0, 1.0)),
-        Parameter("gamma", "positive", 1e-16, 1.0, starts=(0.2, 0.6, 0.02), limits=(0.0, 1.0)),
+        Parameter("nu", "probability", -16.0, 16.0, starts=(-2.0,), limits=(0.0, 1.0)),
+        Parameter("gamma", "positive", 1e-16, 1.0, starts=(0.2,), limits=(0.0, 1.0)),
     )
     normal_limit = (-16.0, 1.0)
 
@@ -38,6 +38,20 @@ class Contaminated(Family):
         larger = pt.switch(wide > narrow, wide, narrow)
         smaller = pt.switch(wide > narrow, narrow, wide)
         return larger + pt.log1p(pt.exp(smaller - larger))
+
+    def guesses(self, d: Array, n: Array) -> list[tuple[float, dict[str, float]]]:
+        # Each way to cut the subjects into a narrow and a wide group has a peak of its own.
+        order, count = np.argsort(d / n), len(d)
+        shares = np.array([0.1, 0.3, 0.5, 0.7, 0.85, 0.95])
+        cuts = np.unique(
+            np.clip([1, 2, *(shares * count).astype(int), count - 2, count - 1], 1, count - 1)
+        )
+        result = []
+        for cut in cuts:
+            narrow, wide = (d[part].sum() / n[part].sum() for part in np.split(order, [cut]))
+            if narrow > 0:
+                result.append((narrow, {"nu": 1 - cut / count, "gamma": narrow / wide}))
+        return result
 
     def _wide_share(self, d: Array, n: Any, shape: Sequence[Any]) -> tuple[Any, Array]:
         named = self.natural(shape)

@@ -24,7 +24,9 @@ class Lanes:
 
     def __init__(self, form: Covariance, block: Block) -> None:
         self.form, (subjects, n) = form, block.rows.shape
-        order = np.minimum(np.arange(-(-subjects // LANES) * LANES), subjects - 1).reshape(-1, LANES)
+        order = np.minimum(np.arange(-(-subjects // LANES) * LANES), subjects - 1).reshape(
+            -1, LANES
+        )
         self.rows = block.rows[order].transpose(0, 2, 1).copy()
         points = block.points[:, order].transpose(0, 1, 3, 2)
         twice = np.ascontiguousarray(np.concatenate([points, points], axis=2))
@@ -45,7 +47,9 @@ class Lanes:
         fisher = np.empty((stacks, *[size * (order == 2)] * 2, LANES))
         _evaluate(folded, self.rows, columns, psi[-1], size, pivots, white, sums, fisher)
         logdet = np.log(pivots).sum(axis=1).ravel()[:subjects]
-        trace, quadratic = np.moveaxis(sums, (2, 3), (0, 2)).reshape(2, stacks * LANES, -1)[:, :subjects]
+        trace, quadratic = np.moveaxis(sums, (2, 3), (0, 2)).reshape(2, stacks * LANES, -1)[
+            :, :subjects
+        ]
         part = Part(logdet, white[:subjects], trace[:, [*range(1, size), -1]] if order else None)
         if order < 2:
             return part
@@ -75,7 +79,9 @@ def _unfold(folded: Array, start: int, square: Array, n: int) -> None:
 
 
 @compiled
-def _invert_factor(sigma: Array, real: Array, noise: float, pivots: Array, roots: Array, n: int) -> None:
+def _invert_factor(
+    sigma: Array, real: Array, noise: float, pivots: Array, roots: Array, n: int
+) -> None:
     """Write L⁻¹ to the lower triangle of `roots` and its transpose to the upper; `sigma` is G."""
     one = splat(1.0)
     for i in range(n):

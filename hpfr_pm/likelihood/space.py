@@ -13,6 +13,7 @@ from hpfr_pm.errors import DataError, listed, nearest
 from hpfr_pm.families import Family
 from hpfr_pm.kernels.base import Slot
 from hpfr_pm.likelihood.covariance import Covariance
+from hpfr_pm.likelihood.existence import bounded, least_noise
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 
@@ -60,8 +61,8 @@ class Space:
         self.parameters = [
             *kernel,
             *(factors if self.form.full else [Parameter(name, "variance") for name in variances]),
-            Parameter("noise.variance", "noise"),
-            *family.free,
+            Parameter("noise.variance", "noise", least_noise(design)),
+            *(bounded(shape, design) for shape in family.free),
         ]
         self.names = [
             *design.mean.names,

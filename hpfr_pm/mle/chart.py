@@ -53,7 +53,8 @@ class Chart:
             rows = [i for i, _ in space.form.entries]
             spread = np.diag(space.effects_matrix(psi)) + psi[-1] / problem.lengths.mean()
             chart.unit[len(space.form.slots) : len(psi) - 1] = np.sqrt(spread + 1e-6 * level)[rows]
-        chart.lower[len(psi) - 1] = min(NOISE_FLOOR * (level + psi[-1]), psi[-1])
+        floor = max(NOISE_FLOOR * (level + psi[-1]), chart.lower[len(psi) - 1])
+        chart.lower[len(psi) - 1] = min(floor, psi[-1])
         return chart
 
     def coordinate(self, value: Array) -> Array:

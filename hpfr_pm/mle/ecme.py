@@ -114,5 +114,9 @@ def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
     if view.exact and not view.stale:
         return replace(run, stuck=True)
     # The model of the likelihood may be at fault, so build the true one here.
-    fresh = replace(problem.at(state.beta, state.psi, state.shape, 2), objective=state.objective)
-    return replace(begin(problem, fresh), path=run.path, slow=True)
+    try:
+        fresh = problem.at(state.beta, state.psi, state.shape, 2)
+        again = begin(problem, replace(fresh, objective=state.objective))
+    except np.linalg.LinAlgError:
+        return replace(run, stuck=True)
+    return replace(again, path=run.path, slow=True)

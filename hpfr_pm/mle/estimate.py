@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from hpfr_pm.errors import warn
 from hpfr_pm.mle import plain, smoothing
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run, begin
@@ -53,6 +54,12 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> Estimate:
     side = (chart.value >= chart.upper * (1 - 1e-9)) * 1
     side -= chart.value <= chart.lower + 1e-9 * np.abs(np.nan_to_num(chart.lower))
     side[len(state.psi) - 1] = -int(state.psi[-1] < 3 * chart.lower[len(state.psi) - 1])
+    if state.psi[-1] < 1e3 * problem.parameters[len(state.psi) - 1].lower:
+        warn(
+            "The model passes through some rows exactly, so the likelihood has no proper maximum "
+            "and the standard errors are too small. There are too few rows for this many "
+            "parameters, or many tied responses. Simplify the model, or fix the family's shape."
+        )
     return Estimate(
         working=state.working,
         loglik=loglik,

@@ -8,7 +8,7 @@ from hpfr_pm.families import Normal
 from hpfr_pm.mle.ecme import Run, begin
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import beta_step, shape_starts, shape_step
+from hpfr_pm.mle.steps import beta_step, first_shape, other_shapes, shape_step
 from hpfr_pm.symbolic import Array
 
 _NONE = np.empty(0)
@@ -29,7 +29,7 @@ def maximise(search: Search, problem: Problem) -> Run:
     inner = Search(search.tolerance / 10, 200, lambda *_: None)
     beta = np.zeros(problem.mean.shape[1])  # 1: the working β is measured from least squares
     psi = inner.maximise(_q_function(problem, beta, np.ones(len(problem.lengths)))).state.psi  # 2
-    run = begin(problem, problem.at(beta, psi, shape_starts(problem)[0], 2))  # 3
+    run = begin(problem, problem.at(beta, psi, first_shape(problem), 2))  # 3
     while len(run.path) <= search.max_iter and not run.finished(search.tolerance):
         state = run.state
         weight = state.terms.weight  # 4
@@ -39,6 +39,8 @@ def maximise(search: Search, problem: Problem) -> Run:
         state, before = problem.at(beta, psi, state.shape, 2), None
         while state is not before and len(state.shape):  # 7
             state, before = shape_step(problem, state, False, search.tolerance / 100), state
+        for other in other_shapes(problem, state)[:1] if len(state.shape) else ():
+            state = other if other.objective > state.objective + 1 else state
         if state.objective <= run.state.objective:
             return replace(run, stuck=True)
         run = begin(problem, state, run.path)

@@ -1,6 +1,6 @@
 """The function that ECME maximises, and a point on it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -99,7 +99,16 @@ class Problem:
     @cached_property
     def parameters(self) -> list[Parameter]:
         """The entries of ψ, then the free shapes."""
-        return [*self.space.parameters[: self.space.form.size], *self.family.free]
+        return self.space.parameters[: self.space.form.size + len(self.family.free)]
+
+    @property
+    def shapes(self) -> list[Parameter]:
+        """The free shapes."""
+        return self.parameters[self.space.form.size :]
+
+    def least_scale(self, state: State) -> float:
+        """Return the least multiple of Σ that keeps the noise variance in its range."""
+        return min(self.parameters[len(state.psi) - 1].lower / state.psi[-1], 1.0)
 
     def level(self, psi: Array) -> float:
         """Return the mean of G's diagonal."""
@@ -148,7 +157,3 @@ class Problem:
             state.shift + beta,
             state.scale * scale,
         )
-
-    def under(self, family: Family) -> "Problem":
-        """Return the same data under another family."""
-        return replace(self, family=family)

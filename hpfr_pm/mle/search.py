@@ -9,7 +9,7 @@ from hpfr_pm.errors import DataError
 from hpfr_pm.mle import starts
 from hpfr_pm.mle.ecme import Run, begin, iterate
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.steps import normal_shape, settle, shape_starts
+from hpfr_pm.mle.steps import first_shape, normal_shape, other_shapes, settle
 from hpfr_pm.symbolic import Array
 
 #: Starts are screened on a sample of subjects whose matrices hold about this many entries.
@@ -30,7 +30,7 @@ class Search:
     def maximise(self, problem: Problem) -> Run:
         """Screen the starts, and take the best to convergence."""
         beta, size = starts.first_mean(problem)
-        shape = shape_starts(problem)[0]
+        shape = first_shape(problem)
 
         def grid(thorough: bool) -> list[Start]:
             return [(beta, psi, shape) for psi in starts.covariance_starts(problem, size, thorough)]
@@ -53,7 +53,7 @@ class Search:
         best = self.climb(problem, runs[0])
         for rival in runs[1:]:
             if rival.state.objective + 3 * rival.gain + 0.02 > best.state.objective:
-                best = max(best, self.climb(problem, rival), key=_height)
+                best = _better(best, self.climb(problem, rival))
         return self.simplify(problem, self.reshape(problem, best))
 
     def launch(self, problem: Problem, points: Iterable[Start]) -> list[Run]:
@@ -76,7 +76,7 @@ class Search:
             kept = runs[:1]
             for run in runs[1:]:
                 hope = run.state.objective + 4 * run.gain + 2
-                if hope > _height(runs[0]) and not any(_joins(run, other) for other in kept):
+                if hope > _height(runs[0]) and not any(_joins(problem, run, o) for o in kept):
                     kept.append(run)
             loose = 0.02 if len(kept) > 1 else 0.5
             live = [r.gain > loose and not r.stuck and len(r.path) <= self.max_iter for r in kept]
@@ -98,43 +98,62 @@ class Search:
 
     def reshape(self, problem: Problem, run: Run) -> Run:
         """Try the shapes' other starts, where they may have several maxima or sit at a limit."""
-        shapes, state = shape_starts(problem), run.state
+        state = run.state
         if not len(state.shape) or len(run.path) > self.max_iter:
             return run
-        sure = _deviations(run)[len(state.psi) :].max() < 0.1
-        if sure or (len(shapes) == 1 and _gain_over_normal(problem, state)[0] > 1):
-            return run
-        others = [settle(problem, problem.step(state, shape=shape), 1e-3) for shape in shapes]
-        near = [other for other in others if other.objective > state.objective - 2]
+        others = other_shapes(problem, state)
+        others = others[: 4 if len(problem.lengths) < 100 else 2]
+        normal = _with_normal_tails(problem, run) or state
+        if normal.objective > state.objective - 1:
+            others.append(problem.step(state, shape=first_shape(problem)))
+        near = [
+            settle(problem, other, 0.01)
+            for other in others
+            if other.objective > state.objective - 15
+        ]
         best = run
         for other in self.race(problem, [run, *(begin(problem, other) for other in near)]):
             if other is not run:
-                best = max(best, self.climb(problem, other), key=_height)
-        return best if _height(best) > _height(run) + _TIE else run
+                best = _better(best, self.climb(problem, other))
+        return best
 
     def simplify(self, problem: Problem, run: Run) -> Run:
-        """Move the shapes to the normal limit where that is as likely, or more."""
-        gain, normal = _gain_over_normal(problem, run.state)
-        if gain > _TIE or normal is None or np.array_equal(normal.shape, run.state.shape):
-            return run
-        state = problem.at(normal.beta, normal.psi, normal.shape, 2)
-        path = tuple(value for value in run.path[:-1] if value <= state.objective)
-        return self.climb(problem, begin(problem, state, path))
+        """Break ties for the simpler model: noise over a kernel that mimics it, and normal tails."""
+        for simpler in (_without_kernel, _with_normal_tails):
+            state = simpler(problem, run)
+            if state is not None and state.objective > _height(run) - _TIE:
+                state = problem.at(state.beta, state.psi, state.shape, 2)
+                path = tuple(value for value in run.path[:-1] if value <= state.objective)
+                run = self.climb(problem, begin(problem, state, path))
+        return run
+
+
+def _without_kernel(problem: Problem, run: Run) -> State | None:
+    state, slots = run.state, problem.space.form.slots
+    psi = state.psi.copy()
+    psi[[index for index, slot in enumerate(slots) if slot.role == "variance"]] = 0
+    if np.array_equal(psi, state.psi) or _deviations(run).max() < 10:
+        return None
+    psi[-1] += problem.level(state.psi) - problem.level(psi)
+    return problem.at(state.beta, psi, state.shape, 0)
+
+
+def _with_normal_tails(problem: Problem, run: Run) -> State | None:
+    shape = normal_shape(problem)
+    if shape is None or np.array_equal(shape, run.state.shape):
+        return None
+    normal = problem.step(run.state, shape=shape)
+    scale = normal.terms.weight @ normal.distance / len(problem.residual)
+    return problem.step(normal, scale=scale) if problem.space.scalable else normal
 
 
 def _height(run: Run) -> float:
     return run.state.objective
 
 
-def _gain_over_normal(problem: Problem, state: State) -> tuple[float, State | None]:
-    shape = normal_shape(problem)
-    if shape is None:
-        return np.inf, None
-    normal = problem.step(state, shape=shape)
-    if problem.space.scalable:
-        scale = normal.terms.weight @ normal.distance / len(problem.residual)
-        normal = problem.step(normal, scale=scale)
-    return state.objective - normal.objective, normal
+def _better(run: Run, rival: Run) -> Run:
+    """Keep the first of two runs that tie, so that rounding does not choose."""
+    return rival if _height(rival) > _height(run) + _TIE else run
 
 
 def _sample(problem: Problem) -> Problem | None:
@@ -153,11 +172,14 @@ def _sample(problem: Problem) -> Problem | None:
     return replace(sample, family=problem.family, penalty=problem.penalty)
 
 
-def _joins(run: Run, better: Run) -> bool:
+def _joins(problem: Problem, run: Run, better: Run) -> bool:
     """Tell whether a run is at, or is about to step to, where a better one is heading."""
-    chart = better.outlook.chart
-    here, there = (chart.coordinate(other.target) for other in (run, better))
-    return bool(np.abs(here - there).max() < 0.3)
+    chart, form, target = better.outlook.chart, problem.space.form, run.target.copy()
+    if form.full:  # a column of the Cholesky factor may have either sign
+        span, column = slice(len(form.slots), form.size - 1), [j for _, j in form.entries]
+        target[span] *= np.copysign(1, np.bincount(column, (target * better.target)[span]))[column]
+    with np.errstate(invalid="ignore"):
+        return bool(np.abs(chart.coordinate(target) - chart.coordinate(better.target)).max() < 0.3)
 
 
 def _deviations(run: Run) -> Array:

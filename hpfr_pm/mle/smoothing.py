@@ -10,7 +10,7 @@ from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run, begin
 from hpfr_pm.mle.problem import Penalty, Problem, State
 from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import shape_starts
+from hpfr_pm.mle.steps import first_shape
 from hpfr_pm.symbolic import Array
 
 #: How far a log strength may go from the one at which penalty and data weigh the same.
@@ -43,7 +43,7 @@ def maximise(
     # Begin lightly smoothed: from a stiff mean, the subjects' process would take over its shape.
     beta, size = starts.first_mean(problem)
     psi = starts.covariance_starts(problem, size, False)[0]
-    state = problem.at(beta, psi, shape_starts(problem)[0], 1)
+    state = problem.at(beta, psi, first_shape(problem), 1)
     strengths = np.exp(_Marginal(problem, state).balance - 3)
     run = first(penalised(problem, strengths))
     for _ in range(60):

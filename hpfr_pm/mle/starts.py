@@ -17,7 +17,7 @@ def first_mean(problem: Problem) -> tuple[Array, float]:
     beta, starts = np.zeros(size), np.cumsum(counts) - counts
     squares = np.add.reduceat(problem.residual**2, starts) / counts
     typical = float(np.median(squares))
-    heavy = bool(problem.family.parameters or problem.family.fixed)
+    heavy = bool(problem.family.parameters)
     if not heavy or squares.max() < 30 * typical:
         return beta, float(squares @ counts / counts.sum())
     columns = np.vstack([np.column_stack([problem.mean, problem.residual]), np.zeros(size + 1)])
@@ -43,7 +43,12 @@ def covariance_starts(problem: Problem, size: float, thorough: bool) -> list[Arr
         usual = _kernel_values(problem, False)
         for index in np.flatnonzero(problem.space.degrees > 0):
             shares = np.where(np.arange(len(even)) == index, 50.0, 1.0)
-            pairs += [(value, shares) for value in usual[:: max(1, len(usual) // 4)]]
+            pairs += [(value, shares) for value in usual[:: max(1, len(usual) // 2)]]
+        # The closest rows alone may tell a very short lengthscale from noise.
+        parameters = problem.parameters[: len(even)]
+        for multiple in (20, 80) if problem.space.spacing else ():
+            short = np.array([multiple * p.lower if p.starts else 1.0 for p in parameters])
+            pairs.append((short, np.append(even[:-1], 0.02)))
     return [_covariance_start(problem, size, *pair) for pair in pairs]
 
 

@@ -1,7 +1,5 @@
 """The ECME steps that need no new factorisation. None of them lowers the objective."""
 
-from itertools import product
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -9,8 +7,6 @@ from hpfr_pm.mle.chart import Chart, newton_step
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
-
-_SCALE = Parameter("scale", "positive")
 
 
 def solve_positive(matrix: Array, right: Array) -> Array | None:
@@ -34,7 +30,7 @@ def beta_step(problem: Problem, state: State, rescale: bool) -> State:
         move = np.linalg.lstsq(matrix, right)[0]
     total = weight @ state.distance
     left = max(total - 2 * move @ slope + move @ gram @ move, 1e-8 * total)
-    scale = left / len(problem.residual) if rescale and left > 0 else 1.0
+    scale = max(left / len(problem.residual), problem.least_scale(state)) if rescale else 1.0
     moved = problem.step(state, move, scale)
     return moved if moved.objective >= state.objective else state
 
@@ -48,7 +44,8 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
     information = -second.sum(axis=2)
     information[0, 1:] = information[1:, 0] = second[0, 1:] @ d
     information[0, 0] = -second[0, 0] @ d**2 - 2 * pulled - rows / 2
-    chart = Chart.of([_SCALE, *problem.family.free], np.array([1.0, *state.shape]))
+    multiple = Parameter("scale", "positive", problem.least_scale(state))
+    chart = Chart.of([multiple, *problem.shapes], np.array([1.0, *state.shape]))
     score, information = chart.pull(score, information, True)
     low, high = chart.coordinate(chart.lower), chart.coordinate(chart.upper)
     if not rescale:
@@ -81,9 +78,19 @@ def settle(problem: Problem, state: State, enough: float, cycles: int = 40) -> S
     return state
 
 
-def shape_starts(problem: Problem) -> list[Array]:
-    """List starting shapes, the most usual first."""
-    return [np.array(shape) for shape in product(*(p.starts for p in problem.family.free))]
+def first_shape(problem: Problem) -> Array:
+    """Return the usual starting shapes."""
+    return np.array([parameter.starts[0] for parameter in problem.shapes])
+
+
+def other_shapes(problem: Problem, state: State) -> list[State]:
+    """Return the state moved to each of the family's guesses, the most likely first."""
+    moved = []
+    for scale, named in problem.family.guesses(state.distance, problem.lengths):
+        shape = [np.clip(p.working(named[p.name]), p.lower, p.upper) for p in problem.shapes]
+        scale = max(scale, problem.least_scale(state)) if problem.space.scalable else 1.0
+        moved.append(problem.step(state, scale=scale, shape=np.array(shape)))
+    return sorted(moved, key=lambda other: -other.objective)
 
 
 def normal_shape(problem: Problem) -> Array | None:

@@ -73,19 +73,13 @@ class Uncertainty:
         """Mark the natural parameters that are on a bound, or that the data do not determine."""
         space, marks = self.space, ~self.free
         if space.form.full:
-            size, unit = space.form.n_random, np.zeros(len(marks))
-            unit[space.n_mean :] = self.estimate.unit
-            diagonal = [i == j for i, j in space.form.entries]
-            row_units = unit[space.random][diagonal]
-            pivots = np.abs(self.estimate.working[space.random][diagonal]) / row_units
-            felt = np.abs(space.to_effects) @ row_units
-            absent = self.natural[space.random][:size] < (1e-2 * _ZERO * felt) ** 2
-            singular = pivots.min() < _ZERO or marks[space.random].any()
-            absent |= (
-                singular
-                and np.abs(self.estimate.working / np.maximum(unit, 1e-300))[space.random].max()
-                < _ZERO
-            )
+            unit = self.estimate.unit[len(space.form.slots) : space.form.size - 1]
+            diagonal = np.array([i == j for i, j in space.form.entries])
+            zero = np.abs(self.estimate.working[space.random]) < _ZERO * unit
+            felt = np.abs(space.to_effects) @ unit[diagonal]
+            variances = self.natural[space.random][: space.form.n_random]
+            absent = zero.all() | (variances < (1e-2 * _ZERO * felt) ** 2)
+            singular = zero[diagonal].any() or marks[space.random].any()
             marks[space.random] = [*absent, *[singular] * len(space.pairs)]
         return marks
 

@@ -52,7 +52,7 @@ class Subject:
         self.parts = [slice(start, start + step) for start in range(0, sets, step)]
         self._kept = None
         if sets * entries <= _KEPT or sets == 1:
-            factors = conditioner.remembered("history", self.points.tobytes(), self._factors_now)
+            factors = conditioner.remembered("history", _key(self.points), self._factors_now)
             self._kept = [(factor, factor.whiten(self.columns)) for factor in factors]
         distances = []
         for part, (_, white) in zip(self.parts, self._whitened(), strict=True):
@@ -100,7 +100,7 @@ class Subject:
             return loading, np.zeros(loading.shape[:2])
         points, loadings, variances = conditioner.space.points(rows, span), [], []
         for part, (factor, white) in zip(self.parts, self._whitened(), strict=True):
-            key = part.start, self.points.tobytes(), points.tobytes()
+            key = part.start, _key(self.points), _key(points)
             gain = conditioner.remembered("gain", key, lambda: factor.gain(points))  # noqa: B023
             loadings.append(self._loading(gain.cross, white, mean))
             explained = np.einsum("srn,srn->sn", gain.explained, gain.explained)
@@ -132,6 +132,10 @@ class Subject:
                 index, :, None
             ]
         return result
+
+
+def _key(points: Array) -> tuple[int, bytes]:
+    return len(points), points.tobytes()
 
 
 def _root(covariance: Array) -> Array:

@@ -122,6 +122,7 @@ class Forecaster:
         check_choice("interval", interval, (*self._METHODS, None))
         check_count("n_parameter_draws", n_parameter_draws)
         check_count("n_draws", n_draws)
+        intervals.refuse_large(n_draws, self._space.n_mean + 10)
 
     def _predict(
         self,

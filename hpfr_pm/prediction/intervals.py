@@ -94,7 +94,7 @@ def refuse_large(n_draws: int, rows: int, longest: int = 0) -> None:
     """Refuse joint draws that would not fit in memory."""
     if n_draws * rows > MOST_DRAWN:
         raise DataError(
-            f"{n_draws:,} draws of {rows:,} rows would take {n_draws * rows * 8e-9:.1f} GB; the "
+            f"{n_draws:,} draws would take {n_draws * rows * 8e-9:,.1f} GB; the "
             f"limit is {MOST_DRAWN:,} values. Lower n_draws, or ask for fewer rows at a time."
         )
     if longest > MOST_ROWS:
