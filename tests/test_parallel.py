@@ -4,6 +4,7 @@ import warnings
 import joblib
 import pandas as pd
 import pytest
+from trial import build
 
 import hpfr_pm as hp
 from hpfr_pm import parallel
@@ -78,3 +79,48 @@ def test_dask_yields_a_result_while_another_job_still_runs(cluster, tmp_path):
             seen.append((outcome.index, outcome.value))
             flag.touch()
     assert seen == [(0, False), (1, True)]
+
+
+def assert_same_validation(found, expected):
+    for name in ("scores", "folds", "predictions"):
+        tables = getattr(found, name), getattr(expected, name)
+        pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+@pytest.fixture(scope="module")
+def models():
+    return [build("y ~ t + scale(x) + arm", family=family) for family in ("normal", "t")]
+
+
+def test_cross_validation_is_the_same_on_a_dask_cluster(cluster, models):
+    distributed = pytest.importorskip("distributed")
+    expected = hp.cross_validate(models, folds=3)
+    with joblib.parallel_config(backend="dask"), distributed.get_task_stream(cluster) as stream:
+        found = hp.cross_validate(models, folds=3)
+    assert_same_validation(found, expected)
+    assert len(stream.data) >= 6  # the workers did the folds
+
+
+def test_the_numbers_do_not_depend_on_n_jobs(models):
+    curved = build("y ~ x", varying="1")
+    fits = [build(kernel=kernel).fit() for kernel in (None, hp.Exponential())]
+    (validated, compared, knots, test), others = (
+        (
+            hp.cross_validate(models, folds=3, n_jobs=n_jobs),
+            hp.compare(models, n_jobs=n_jobs),
+            hp.select_knots(curved, [2, 3], n_jobs=n_jobs),
+            hp.likelihood_ratio_test(*fits, n_simulations=3, seed=1, n_jobs=n_jobs),
+        )
+        for n_jobs in (1, 2)
+    )
+    assert_same_validation(others[0], validated)
+    pd.testing.assert_frame_equal(others[1], compared, check_exact=True)
+    pd.testing.assert_frame_equal(others[2].table, knots.table, check_exact=True)
+    assert others[2].fit.predict(seed=1).equals(knots.fit.predict(seed=1))
+    assert others[3].simulated.tolist() == test.simulated.tolist()
+
+
+def test_cross_validation_is_the_same_in_threads(models):
+    with joblib.parallel_config(backend="threading"):
+        found = hp.cross_validate(models, folds=3, n_jobs=3)
+    assert_same_validation(found, hp.cross_validate(models, folds=3))

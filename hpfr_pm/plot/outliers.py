@@ -62,7 +62,12 @@ def curves(
             label=style.text(table.index[place]) if few else None if rank else "marked",
         )
     ax.set_ylabel(style.response_label(design))
-    style.legend(ax, title=style.text(design.subject), title_fontsize="small")
+    if len(marked):
+        low, high = ax.get_ylim()
+        ax.set_ylim(top=high + 0.16 * (high - low))  # room for the legend, clear of the curves
+        layout = {"ncols": len(style.COLOURS), "columnspacing": 0.8, "handlelength": 1.4}
+        title = style.text(design.subject)
+        style.legend(ax, title=title, title_fontsize="small", loc="upper center", **layout)
     return ax
 
 
@@ -161,7 +166,7 @@ def _index_plot(fit: Fit, name: str, alpha: float, ax: Any) -> tuple["Axes", pd.
     marked, ax = _outliers(table, alpha), style.panel(ax)
     x = np.arange(1, len(table) + 1)
     _points(ax, x, table[name].to_numpy(), marked, table.index)
-    ticks = x[:: -(-len(x) // 20)]
+    ticks = x if len(x) <= 21 else x[:: -(-len(x) // 12)]
     names = [style.text(label) for label in table.index[ticks - 1]]
     ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 2 else 0, fontsize="small")
     ax.set_xlabel(style.text(design.subject))
@@ -172,11 +177,12 @@ def _points(ax: "Axes", x: Array, y: Array, marked: Array, labels: pd.Index) -> 
     ax.scatter(np.delete(x, marked), np.delete(y, marked), s=14, color=style.BLUE)
     ax.scatter(x[marked], y[marked], s=28, color=style.RED, marker="^")
     ax.margins(x=0.06, y=0.08)
-    for place in marked[:_MOST_LABELS]:
+    for rank, place in enumerate(marked[:_MOST_LABELS]):
         ax.annotate(
             style.text(labels[place]),
             (x[place], y[place]),
-            xytext=(4, 2),
+            xytext=(5 if rank % 2 else -5, 0),  # neighbours go to opposite sides
+            horizontalalignment="left" if rank % 2 else "right",
             textcoords="offset points",
             fontsize="small",
         )

@@ -98,7 +98,8 @@ def _cases(design: Design, at: Any) -> pd.DataFrame:
     """Return the mean's covariates other than time, a row for each curve."""
     data = design.data.reset_index(drop=True)
     names = [name for name in dict.fromkeys(design._needs["mean"]) if name != design.time]
-    factors = [name for name in names if design.columns[name].kind in ("factor", "flag", "whole")]
+    coded = {name for formula in design.formulas.values() for name in formula.categories}
+    factors = [n for n in names if n in coded or design.columns[n].kind in ("factor", "flag")]
     if at is not None:
         cases = as_frame(at, "at").reset_index(drop=True)
         cases = cases.drop(columns=design.time, errors="ignore")

@@ -64,7 +64,8 @@ def forecasts(
     if new is None:
         parts = _grids(design, parts, until)
     axes = style.panels(ax, len(parts), share_y=True)
-    found = fit.predict(pd.concat(parts), history=history, **{"seed": 0} | options)
+    options.setdefault("seed", 0)
+    found = fit.predict(pd.concat(parts), history=history, **options)
     histories = Histories(design, fit._solver, history)
     ends = np.cumsum([len(part) for part in parts])
     for one, label, part, end in zip(axes, known[chosen].tolist(), parts, ends, strict=True):
@@ -124,25 +125,27 @@ def dose_response(
     """
     design, cases = style.design_of(fit), as_frame(at, "at")
     cases = cases.drop(columns=column, errors="ignore")
-    found = fit.dose_response(column, cases, doses=doses, **{"seed": 0} | options)
+    options.setdefault("seed", 0)
+    found = fit.dose_response(column, cases, doses=doses, **options)
     if not len(found):
         raise DataError("There is nothing to plot: `at` or `doses` is empty.")
     ax, size = style.panel(ax), len(found) // len(cases)
-    used = cases[[name for name in design.predictors if name in cases]]
+    used = cases[[name for name in cases if name in design.predictors]]
     if value is not None:
         bounds = found[column].min(), found[column].max()
         passed = {key: options[key] for key in ("target", "history") if key in options}
         solved = fit.solve_for(column, cases, value=value, bounds=bounds, interval=None, **passed)
         if not any(line.get_gid() == f"target {value}" for line in ax.lines):
-            line = {"color": "black", "linewidth": 0.8, "gid": f"target {value}"}
-            ax.axhline(value, label=f"target {value:g}", **line)
+            ax.axhline(
+                value, color="black", lw=0.8, label=f"target {value:g}", gid=f"target {value}"
+            )
     for index, name in enumerate(style.differences(used, design.subject)):
         curve = found.iloc[index * size : (index + 1) * size].sort_values(column)
         words, dose = [label, name], np.nan if value is None else solved["solution"].iloc[index]
         if value is not None:
             words.append("not reached" if np.isnan(dose) else f"reached at {dose:.3g}")
         style.band(ax, curve[column].to_numpy(), curve, ", ".join(filter(None, words)) or None)
-        if not np.isnan(dose):
+        if value is not None and not np.isnan(dose):
             ax.scatter([dose], [value], color=ax.lines[-1].get_color(), zorder=3)
     if design.time in used and used[design.time].nunique() == 1:
         ax.set_title(f"at {style.differences(used[[design.time]], design.time)[0]}", size="medium")

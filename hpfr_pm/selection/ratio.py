@@ -113,8 +113,8 @@ def likelihood_ratio_test(
     if method == "bootstrap" or place.irregular or place.bounds > 1 or crowded:
         simulated = _bootstrap(smaller, larger, n_simulations, entropy(seed), n_jobs, progress)
         simulated = np.maximum(simulated, least)
-        p_value = (1 + np.sum(simulated >= statistic - _ZERO)) / (1 + len(simulated))
-        return LikelihoodRatioTest(statistic, freedom, float(p_value), "bootstrap", simulated)
+        p_value = (1 + int(np.sum(simulated >= statistic - _ZERO))) / (1 + len(simulated))
+        return LikelihoodRatioTest(statistic, freedom, p_value, "bootstrap", simulated)
     p_value = float(special.chdtrc(freedom, statistic))
     if not place.bounds:
         return LikelihoodRatioTest(statistic, freedom, p_value, "chi-square")

@@ -50,8 +50,10 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit:
 def _rebuild(content: bytes, classes: dict[str, type]) -> Fit:
     try:
         return record.rebuild(envelope.unseal(content), classes)
-    except DataError:
-        raise
+    except DataError as error:
+        if len(text := str(error)) <= 700:
+            raise
+        raise DataError(f"{text[:400]} … {text[-250:]}") from None  # it quotes a huge field
     except Exception as error:  # any field may hold anything
         reason = f"{type(error).__name__}: {error}"[:200]
         raise DataError(

@@ -54,9 +54,12 @@ class DryRun:
     def width(self, tree: ast.expr) -> int:
         """Return the most columns that a factor can make."""
         value = self.value(tree)
-        if isinstance(value, _Rows) and not _is_numeric(value):
-            value = self._factor(tree, value, {})
-        return value.width if isinstance(value, Wide) else 1
+        if isinstance(value, Wide) or _is_numeric(value):
+            return value.width if isinstance(value, Wide) else 1
+        # formulaic takes any other text for numbers, and multiplies it.
+        if not (isinstance(value, _Rows) and isinstance(value.values, pd.Series)):
+            refuse(tree, "is neither numbers nor a factor")
+        return self._factor(tree, value, {}).width
 
     def value(self, node: ast.expr) -> Any:
         """Return a node's value, which is known to be of a harmless size."""

@@ -16,7 +16,7 @@ from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.model import HPFR
 from hpfr_pm.parallel import held_warnings
-from hpfr_pm.storage import formulas, parts, tables
+from hpfr_pm.storage import constants, formulas, parts, tables
 from hpfr_pm.storage.values import read_numbers, write_numbers
 
 _TEXTS = "formula", "subject", "time", "varying", "random", "random_cov", "missing"
@@ -30,7 +30,7 @@ def describe(fit: Fit) -> dict[str, Any]:
         "written_by": f"hpfr_pm {import_module('hpfr_pm').__version__}",
         "model": {
             **{key: settings[key] for key in _TEXTS},
-            "constants": formulas.write_constants(design.formulas.values()),
+            "constants": constants.write(design.formulas.values()),
             "basis": basis and {"knots": basis.knots, "penalty": basis.penalty},
             "kernel": parts.write(settings["kernel"]),
             "family": parts.write(settings["family"]),
@@ -107,9 +107,9 @@ def _model(record: dict[str, Any], classes: dict[str, type], size: int) -> HPFR:
         "missing": stored["missing"],
         "approximation": None if rank is None else Nystrom(rank),
     }
-    constants = formulas.read_constants(stored["constants"])
-    formulas.check(settings, table, constants, size)
-    model = HPFR._from_settings(settings, table, constants)
+    scope = constants.read(stored["constants"])
+    formulas.check(settings, table, scope, size)
+    model = HPFR._from_settings(settings, table, scope)
     _agree("rows", len(model._space.design.data) == len(table))
     check_count("dropped_rows", record["dropped_rows"], 0)
     model._space.design.n_dropped = record["dropped_rows"]
