@@ -20,6 +20,8 @@ from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate, estimate
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
+from hpfr_pm.posterior import Posterior
+from hpfr_pm.prediction.forecaster import Seed, entropy
 from hpfr_pm.progress import Progress
 
 if TYPE_CHECKING:
@@ -299,6 +301,61 @@ class HPFR:
         from hpfr_pm.bayes.build import build
 
         return build(self._space, self._solver, self._maximum, latent, priors).model
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 1000,
+        chains: int = 4,
+        latent: bool = False,
+        priors: Mapping[str, Any] | None = None,
+        seed: Seed = None,
+        sampler: str = "auto",
+        target_accept: float = 0.9,
+        cores: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Sample the posterior with NUTS, from starts spread around the MLE.
+
+        Parameters
+        ----------
+        draws, tune, chains : int
+            The draws that each chain keeps, those that it adapts on first, and the chains.
+        latent : bool
+            By default r is integrated out, and drawn exactly afterwards. True samples the explicit
+            hierarchy, which gives the same posterior more slowly.
+        priors : mapping, optional
+            Replacements for some of `priors()`, as in `to_pymc`.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+        sampler : {"auto", "nutpie", "pymc"}
+            "auto" takes nutpie where it is installed and every variable is continuous.
+        target_accept : float
+            Nearer to 1, steps are shorter and fewer of them diverge.
+        cores : int, optional
+            How many chains run at once; by default as many as there are cores.
+        progress : bool, optional
+            By default progress is shown once sampling has taken two seconds.
+
+        Returns
+        -------
+        Posterior
+
+        Warns
+        -----
+        ConvergenceWarning
+            For 0.5% divergences or more, an R-hat over 1.01, or a bulk ESS under 400.
+        """
+        from hpfr_pm.bayes import diagnostics, sampling
+
+        settings = sampling.Settings(draws, tune, chains, cores, target_accept, entropy(seed))
+        options = settings, latent, priors, sampler, progress
+        sampled = sampling.sample(self._space, self._solver, self._maximum, *options)
+        posterior = Posterior(self, sampled, priors)
+        diverging = posterior.idata.sample_stats["diverging"].to_numpy()
+        diagnostics.warn_of_trouble(posterior._mixing, diverging, latent)
+        return posterior
 
     def _maximum(self) -> Estimate:
         """Fit in silence. A sampler only starts there, so convergence does not matter."""

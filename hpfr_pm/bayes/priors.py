@@ -71,8 +71,7 @@ def _shape(space: Space, parameter: Parameter) -> Prior:
     if isinstance(space.family, StudentT | Slash):
         return _prior("Gamma", alpha=2, beta=0.1 if isinstance(space.family, StudentT) else 0.2)
     if isinstance(space.family, Contaminated):
-        share = parameter.name == "nu"
-        return _prior("Beta", alpha=2, beta=5) if share else _prior("Beta", alpha=1, beta=2)
+        return _prior("Beta", alpha=1, beta=1)
     return _prior("LogNormal", mu=np.log(parameter.natural(parameter.starts[0])), sigma=1)
 
 
@@ -125,6 +124,7 @@ def defaults(space: Space, solver: Solver) -> dict[str, Prior]:
     centre = design.to_coefficients @ design.whitened_mean.sum(axis=0) * rows.y.mean() / count
     spread = float(np.sqrt(np.mean((rows.y - rows.mean @ centre) ** 2)))
     widths = _WIDTH * spread * np.linalg.norm(design.to_coefficients, axis=1)
+    centre[np.abs(centre) < 1e-10 * widths] = 0  # rounding error
     units: Array = np.mean(rows.random**2, axis=0)
     if space.form.full:
         units = 1 / np.sum(space.to_effects**2, axis=1)

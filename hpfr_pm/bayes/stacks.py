@@ -1,10 +1,12 @@
 """Every difference between the two stacks: PyMC 5 with ArviZ 0, and PyMC 6 with ArviZ 1."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pytensor
 from pytensor.graph import op
 
@@ -37,7 +39,20 @@ def interpreted() -> Iterator[None]:
     with warnings.catch_warnings(), pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
+        warnings.filterwarnings("ignore", "Loop fusion failed")
         yield
+
+
+@contextmanager
+def unlogged() -> Iterator[None]:
+    """Silence PyMC's notes, which name variables that the user never saw."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def inference_data(groups: dict[str, Any]) -> Any:
@@ -62,3 +77,38 @@ def set_group(idata: Any, name: str, dataset: Any) -> None:
         idata.extend(inference_data({name: dataset}), join="right")
     else:
         idata[name] = dataset
+
+
+#: For each plot, ArviZ 0's function and options, then ArviZ 1's.
+_PLOTS: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
+    "trace": (
+        ("plot_trace", {"compact": False}),
+        ("plot_trace_dist", {"compact": False}),
+    ),
+    "rank": (("plot_rank", {}), ("plot_rank", {})),
+    "energy": (("plot_energy", {}), ("plot_energy", {})),
+    "predictive": (
+        ("plot_ppc", {"kind": "cumulative", "mean": False}),
+        ("plot_ppc_dist", {"kind": "ecdf"}),
+    ),
+}
+
+
+def plot(kind: str, groups: dict[str, Any], size: tuple[float, float], across: int = 1) -> Any:
+    """Make one of ArviZ's plots in Matplotlib, and return its figure."""
+    name, options = _PLOTS[kind][not OLD_ARVIZ]
+    figure = {"layout": "constrained"}
+    if OLD_ARVIZ:
+        options = options | {"figsize": size, "backend_kwargs": figure, "show": False}
+        if kind == "rank":
+            options["grid"] = -(-len(groups["posterior"]) // across), across
+    else:
+        options = options | {"figure_kwargs": figure | {"figsize": size}}
+        if kind == "rank":
+            options["col_wrap"] = across
+        if kind == "predictive":
+            options["num_samples"] = groups["posterior_predictive"].sizes["draw"]
+    with az.rc_context({"plot.max_subplots": 200}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # ArviZ's own call
+        found = getattr(az, name)(inference_data(groups), backend="matplotlib", **options)
+    return np.ravel(found)[0].figure if OLD_ARVIZ else found.viz["figure"].item()

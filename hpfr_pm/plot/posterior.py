@@ -1,0 +1,197 @@
+"""Plots of a posterior: ArviZ's diagnostics, and each marginal beside the MLE's normal law."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpfr_pm.errors import DataError, check_count, nearest
+from hpfr_pm.fit import Fit
+from hpfr_pm.plot import style
+from hpfr_pm.posterior import Posterior
+from hpfr_pm.prediction.forecaster import Seed, entropy
+from hpfr_pm.symbolic import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Names = str | Sequence[str] | None
+
+
+def _check(posterior: Any) -> None:
+    if not isinstance(posterior, Posterior):
+        raise DataError(
+            f"This plot takes a posterior, not a {type(posterior).__name__}. Call model.sample()."
+        )
+
+
+def _chosen(posterior: Posterior, names: Names) -> dict[str, Array]:
+    _check(posterior)
+    chains = posterior._chains()
+    if names is None:
+        names = [name for name in chains if not name.startswith("varying[")]
+    names = [names] if isinstance(names, str) else list(names)
+    for name in (name for name in names if name not in chains):
+        raise DataError(f"The model has no parameter {name!r}. {nearest(name, chains)}")
+    if not 0 < len(names) <= style.MOST_PANELS:
+        raise DataError(
+            f"Choose 1 to {style.MOST_PANELS} parameters with names=, not {len(names)}."
+        )
+    return {name: chains[name] for name in names}
+
+
+def _by_parameter(kind: str, posterior: Posterior, names: Names, across: int) -> Array:
+    import xarray
+
+    from hpfr_pm.bayes import stacks
+
+    chosen, statistics = (
+        _chosen(posterior, names),
+        stacks.groups_of(posterior.idata)["sample_stats"],
+    )
+    # A space keeps a term called "chain" or "draw" apart from those dimensions.
+    arrays = {f"{style.text(k)} ": (("chain", "draw"), v) for k, v in chosen.items()}
+    groups = {"posterior": xarray.Dataset(arrays, statistics.coords), "sample_stats": statistics}
+    across = min(across, len(chosen))
+    size = 9.0 if across == 1 else 3.2 * across, 1.7 * -(-len(chosen) // across) + 0.4
+    figure = stacks.plot(kind, groups, size, across)
+    return np.array([ax for ax in figure.axes if ax.axison], dtype=object)
+
+
+def trace(posterior: Posterior, *, names: Names = None) -> Array:
+    """Plot each chain's density and path, with ArviZ. Chains that mixed look alike.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The result of `model.sample()`.
+    names : str or list of str, optional
+        Parameters, named as in `fit.params`; by default all but the spline coefficients.
+
+    Returns
+    -------
+    array of Axes, (parameters, 2)
+    """
+    axes = _by_parameter("trace", posterior, names, 1).reshape(-1, 2)
+    for ax in axes.flat:
+        ax.set_ylabel("")  # long names would run into each other, and the rows are labelled
+    return axes
+
+
+def rank(posterior: Posterior, *, names: Names = None) -> Array:
+    """Plot each chain's ranks among all draws, with ArviZ. For chains that mixed they are uniform.
+
+    ArviZ 0 draws histograms, and ArviZ 1 the distribution function less the uniform one.
+
+    Parameters
+    ----------
+    posterior, names
+        As in `trace`.
+
+    Returns
+    -------
+    array of Axes
+    """
+    return _by_parameter("rank", posterior, names, 3)
+
+
+def energy(posterior: Posterior) -> "Axes":
+    """Plot the energy beside its changes, with ArviZ. Much narrower changes mean slow exploration.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The result of `model.sample()`.
+
+    Returns
+    -------
+    Axes
+    """
+    from hpfr_pm.bayes import stacks
+
+    _check(posterior)
+    return stacks.plot("energy", stacks.groups_of(posterior.idata), (7.5, 3.4)).axes[-1]
+
+
+def predictive_check(posterior: Posterior, *, n_draws: int = 50, seed: Seed = None) -> "Axes":
+    """Plot the response's distribution function over those of replicated data, with ArviZ.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The result of `model.sample()`. It is left as it was.
+    n_draws : int
+        The number of replicated data sets, in which every subject is new.
+    seed : int or numpy.random.Generator, optional
+        Makes them repeatable.
+
+    Returns
+    -------
+    Axes
+    """
+    from hpfr_pm.bayes import predictive, stacks
+
+    _check(posterior)
+    check_count("n_draws", n_draws)
+    groups = stacks.groups_of(posterior.idata)
+    sizes = groups["posterior"].sizes
+    spread = np.linspace(0, sizes["draw"] - 1, min(n_draws, sizes["draw"])).astype(int)
+    few = stacks.inference_data({"posterior": groups["posterior"].isel(chain=[0], draw=spread)})
+    graph = posterior.model.to_pymc(latent=False, priors=posterior._priors)
+    drawn = stacks.groups_of(predictive.posterior(graph, few, entropy(seed)))
+    groups = drawn | {"observed_data": groups["observed_data"]}
+    ax = stacks.plot("predictive", groups, (5.6, 3.8)).axes[0]
+    y = groups["observed_data"]["y"].to_numpy()
+    ax.set_xlim(y.min() - np.ptp(y) / 3, y.max() + np.ptp(y) / 3)  # heavy tails reach far
+    ax.set_xlabel(style.response_label(posterior._space.design), size="medium")
+    ax.set_ylabel("share of rows below", size="medium")
+    ax.set_title("")
+    return ax
+
+
+def marginals(
+    posterior: Posterior, fit: Fit | None = None, *, names: Names = None, ax: Any = None
+) -> Array:
+    """Plot each parameter's posterior, with the MLE's normal approximation drawn over it.
+
+    The approximation is N(estimate, se²). An estimate on a boundary has none, and shows as a line.
+
+    Parameters
+    ----------
+    posterior, names
+        As in `trace`.
+    fit : Fit, optional
+        A fit of the same model; by default it is made here.
+    ax : array of Axes, optional
+        Where to draw: one for each parameter.
+
+    Returns
+    -------
+    array of Axes
+    """
+    chosen = _chosen(posterior, names)
+    table = posterior.compare(posterior.model.fit() if fit is None else fit).reindex(list(chosen))
+    axes = style.panels(ax, len(chosen))
+    for one, (name, draws) in zip(axes, chosen.items(), strict=True):
+        mle, se = table.loc[name, ["mle", "se"]]
+        low, high = np.quantile(draws, [0.002, 0.995])
+        counts, edges = np.histogram(draws, 40, (low, high))
+        heights = counts / (draws.size * np.diff(edges))
+        one.stairs(heights, edges, fill=True, color=style.BLUE, alpha=0.4, label="posterior")
+        width = high - low
+        if low - 3 * width < mle < high + 3 * width:
+            one.axvline(mle, color=style.RED, linestyle=":", label="MLE")
+        elif np.isfinite(mle):
+            one.text(
+                0.98, 0.6, f"MLE {mle:.3g}", color=style.RED, ha="right", transform=one.transAxes
+            )
+        if np.isfinite(se):
+            left, right = np.clip([mle - 3 * se, mle + 3 * se], low - 3 * width, high + 3 * width)
+            x = np.linspace(min(low, left), max(high, right), 400)
+            density = np.exp(-(((x - mle) / se) ** 2) / 2) / (se * np.sqrt(2 * np.pi))
+            one.plot(x, density, color=style.RED, label="its normal law")
+        one.set(xlabel=style.text(name), yticks=[])
+        one.locator_params(axis="x", nbins=5)
+    axes[0].set_ylim(top=1.55 * axes[0].get_ylim()[1])  # room for the legend
+    style.legend(axes[0], loc="upper left")
+    return axes

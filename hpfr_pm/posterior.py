@@ -1,0 +1,216 @@
+"""The posterior that users hold."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hpfr_pm.errors import DataError, check_count, check_level
+from hpfr_pm.fit import Fit
+from hpfr_pm.likelihood.space import Draws
+from hpfr_pm.prediction.forecaster import Forecaster, Seed, entropy
+from hpfr_pm.symbolic import Array
+
+if TYPE_CHECKING:
+    from hpfr_pm.bayes.sampling import Sampled
+    from hpfr_pm.model import HPFR
+
+#: The draws of the covariance parameters that prediction uses. Each costs a factorisation.
+_SETS = 1000
+
+
+class Posterior(Forecaster):
+    """Draws from the posterior, as `HPFR.sample` returns them. All are in the data's own units.
+
+    Attributes
+    ----------
+    model : HPFR
+        The model and its data.
+    idata : arviz.InferenceData or xarray.DataTree
+        What the installed ArviZ takes. Its `log_likelihood` has an entry a subject, with r
+        integrated out, so LOO leaves out whole subjects.
+    """
+
+    _METHODS = ("posterior",)
+
+    def __init__(self, model: "HPFR", sampled: "Sampled", priors: Mapping[str, Any] | None) -> None:
+        self.model, self._space, self._solver = model, model._space, model._solver
+        self.idata, self._places, self._described, self._working = sampled
+        self._priors = dict(priors or {})
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The priors that were used, laid out as by `HPFR.priors`."""
+        from hpfr_pm.bayes.priors import table
+
+        return table(self._space, self._solver, self._described)
+
+    def _chains(self) -> dict[str, Array]:
+        """Return each parameter's draws, (chains, draws): those of a fit, then any penalties."""
+        found = {}
+        for name in dict.fromkeys([*self._space.names, *self._places]):
+            variable, index = self._places[name]
+            values = self.idata.posterior[variable].to_numpy()
+            found[name] = values.reshape(*values.shape[:2], -1)[:, :, index]
+        return found
+
+    @cached_property
+    def _mixing(self) -> pd.DataFrame:
+        from hpfr_pm.bayes.diagnostics import mixing
+
+        return mixing(self._chains())
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Summarise each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `fit.params`: `mean`, `sd`, `median`, `lower`, `upper`, the Monte Carlo
+            error of the mean, `mcse`, and ArviZ's `ess_bulk`, `ess_tail` and `r_hat`.
+        """
+        check_level(level)
+        chains, names = self._chains(), self._space.names
+        draws = np.array([chains[name].ravel() for name in names])
+        median, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=1)
+        columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "median": median}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, names).join(self._mixing)
+
+    def compare(self, fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
+        """Set each maximum-likelihood estimate and its interval beside the posterior's.
+
+        Parameters
+        ----------
+        fit : Fit
+            A fit of the same model.
+        level : float
+            The level of both intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `fit.params`: `mle`, `se`, `mle_lower`, `mle_upper`; the posterior's
+            `mean`, `sd`, `lower`, `upper`; and `shift`, which is (mean − mle) / se.
+        """
+        if not isinstance(fit, Fit):
+            raise DataError("Give a fit to compare with, as model.fit() returns it.")
+        ours, theirs = ((m.family, m.kernel, m.param_names) for m in (self.model, fit.model))
+        same_data = np.array_equal(self._space.design.rows.y, fit._space.design.rows.y)
+        if ours != theirs or not same_data:
+            raise DataError(
+                "The fit is of another model, or other data. Use posterior.model.fit()."
+            )
+        table = pd.DataFrame({"mle": fit.params, "se": fit.se})
+        table = table.join(fit.conf_int(level).add_prefix("mle_"))
+        table = table.join(self.summary(level=level)[["mean", "sd", "lower", "upper"]])
+        return table.assign(shift=(table["mean"] - table["mle"]) / table["se"])
+
+    def sample_prior_predictive(self, draws: int = 500, *, seed: Seed = None) -> Any:
+        """Add the groups `prior` and `prior_predictive` to `idata`, and return that.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            Makes them repeatable.
+        """
+        from hpfr_pm.bayes import predictive
+
+        check_count("draws", draws)
+        graph = self.model.to_pymc(priors=self._priors)
+        return predictive.prior(graph, self.idata, draws, entropy(seed))
+
+    def sample_posterior_predictive(self, *, seed: Seed = None) -> Any:
+        """Add the group `posterior_predictive` to `idata`, and return that.
+
+        Each draw is a new data set on the same design, in which every subject has a new r, curve
+        and noise. To forecast the subjects that were seen, use `predict` or `draw`.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+        """
+        from hpfr_pm.bayes import predictive
+
+        graph = self.model.to_pymc(latent=False, priors=self._priors)
+        return predictive.posterior(graph, self.idata, entropy(seed))
+
+    def predict(  # type: ignore[override]
+        self,
+        new: Any = None,
+        *,
+        interval: str | None = "posterior",
+        n_parameter_draws: int = _SETS,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Predict each row of a table: `estimate` is the posterior mean.
+
+        Parameters
+        ----------
+        new, **options
+            As in `Fit.predict`: `target`, `level`, `history`, `simultaneous`, `n_draws`, `seed`.
+            Rows in `history` inform their subject's curve and r, but not the parameters.
+        interval : {"posterior", None}
+            Equal-tailed limits of the posterior predictive law, or none.
+        n_parameter_draws : int
+            How many of the posterior's draws the limits rest on.
+
+        Returns
+        -------
+        DataFrame
+            As from `Fit.predict`.
+        """
+        return super().predict(
+            new, interval=interval, n_parameter_draws=n_parameter_draws, **options
+        )
+
+    def draw(  # type: ignore[override]
+        self,
+        new: Any = None,
+        *,
+        interval: str = "posterior",
+        n_parameter_draws: int = _SETS,
+        **options: Any,
+    ) -> Array:
+        """Draw whole curves from the posterior predictive law. The options are `Fit.draw`'s."""
+        return super().draw(new, interval=interval, n_parameter_draws=n_parameter_draws, **options)
+
+    def solve_for(  # type: ignore[override]
+        self,
+        column: str,
+        at: Any,
+        *,
+        interval: str | None = "posterior",
+        n_parameter_draws: int = _SETS,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Find where the posterior mean curve reaches a value, with `Fit.solve_for`'s options."""
+        options |= {"interval": interval, "n_parameter_draws": n_parameter_draws}
+        return super().solve_for(column, at, **options)
+
+    def _centre(self) -> Draws:
+        total, mean = len(self._working), slice(self._space.n_mean)
+        working = self._working[np.linspace(0, total - 1, min(total, _SETS)).astype(int)]
+        # Predictions are linear in β, so giving it the mean of all draws undoes its thinning.
+        working[:, mean] += self._working[:, mean].mean(axis=0) - working[:, mean].mean(axis=0)
+        return self._space.as_draws(working)
+
+    def _sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
+        chosen = np.resize(rng.permutation(len(self._working)), count)
+        return self._space.as_draws(self._working[chosen])
+
+    def __repr__(self) -> str:
+        sizes = self.idata.posterior.sizes
+        return (
+            f"<Posterior of {self.model.formula!r}, {self.model.family!r}: "
+            f"{sizes['chain']} chains of {sizes['draw']} draws>"
+        )
