@@ -2,7 +2,7 @@
 
 PyTensor's own Python linker spends several microseconds a node on checks, and on PyTensor 2 it
 runs a product of three operands element by element. Here a node is one NumPy call. A graph written
-on scalars also runs on arrays, by broadcasting, so its gradient holds the derivative of every entry.
+on scalars also runs on arrays, by broadcasting, so its gradient holds every entry's derivative.
 """
 
 import re

@@ -163,6 +163,6 @@ def test_a_small_fit_loads_no_compiler_and_no_sampler():
         import sys, hpfr_pm as hp
         data = hp.simulate.scheme("I", n=8, seed=1)
         hp.HPFR("y ~ t", data, subject="subject", time="t").fit().predict()
-        print(sorted({"pymc", "arviz", "matplotlib", "hpfr_pm.likelihood.lanes"} & set(sys.modules)))
+        print(sorted({"pymc", "arviz", "matplotlib", "numba"} & set(sys.modules)))
     """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -139,7 +139,7 @@ def test_numba_back_end_agrees_with_lapack(design, form):
 
 
 def test_back_end_is_chosen_by_size_and_gives_the_same_fit():
-    small, large = dense.model(dense.table()), dense.model(dense.table(subjects=150, fewest=5))
+    small, large = dense.model(dense.table()), dense.model(dense.table(subjects=420, fewest=5))
     assert [state_of(model, "auto")[0].plan.backend for model in (small, large)] == [
         "numpy",
         "numba",

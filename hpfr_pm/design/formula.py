@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -74,6 +75,7 @@ def split(formula: Any) -> tuple[str, str]:
     raise DataError(f'formula={formula!r} needs a response and a mean, as in "weight ~ Time".')
 
 
+@lru_cache(maxsize=256)
 def factors(text: str, argument: str) -> tuple[Any, list[tuple[ast.expr, dict[str, str]]]]:
     """Parse a formula without running it.
 

@@ -87,7 +87,10 @@ class Family(Frozen):
         return grid[mass > 1e-40], mass[mass > 1e-40] / mass.sum()
 
     def guesses(self, d: Array, n: Array) -> list[tuple[float, dict[str, float]]]:
-        """Suggest multiples of Σ and natural shapes, near which the likelihood may have a peak."""
+        """Suggest multiples of Σ and natural shapes, near which the likelihood may have a peak.
+
+        The first is the one to start from.
+        """
         return []
 
     def natural(self, shape: Sequence[Any]) -> dict[str, Any]:
@@ -124,6 +127,13 @@ class Family(Frozen):
             short = np.sum(probability * outside, axis=1) > 1 - level
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.exp((low + high) / 2)
+
+
+def log_scale_moments(d: Array, n: Array) -> tuple[float, float]:
+    """Estimate the mean and the variance of −log r across subjects, from d = χ²ₙ / r."""
+    logs = np.log(np.maximum(d, 1e-300) / 2) - special.digamma(n / 2)
+    chance = 2 / n + 2 / n**2 + 1 / n**3  # about the variance of log χ²ₙ
+    return float(logs.mean()), max(float(logs.var() - chance.mean()), 1e-3)
 
 
 def link_derivatives(

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from hpfr_pm.families.base import Family
+from hpfr_pm.families.base import Family, log_scale_moments
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array, Tensor
 
@@ -24,10 +24,10 @@ class Contaminated(Family):
     """
 
     parameters = (
-        Parameter("nu", "probability", -16.0, 16.0, starts=(-2.0,), limits=(0.0, 1.0)),
+        Parameter("nu", "probability", -27.0, 16.0, starts=(-2.0,), limits=(0.0, 1.0)),
         Parameter("gamma", "positive", 1e-16, 1.0, starts=(0.2,), limits=(0.0, 1.0)),
     )
-    normal_limit = (-16.0, 1.0)
+    normal_limit = (-27.0, 1.0)
 
     def __init__(self, nu: float | None = None, gamma: float | None = None) -> None:
         super().__init__(nu=nu, gamma=gamma)
@@ -46,7 +46,9 @@ class Contaminated(Family):
         cuts = np.unique(
             np.clip([1, 2, *(shares * count).astype(int), count - 2, count - 1], 1, count - 1)
         )
-        result = []
+        mean, variance = log_scale_moments(d, n)
+        apart = np.sqrt(variance / (0.25 * 0.75))
+        result = [(np.exp(mean - apart / 4), {"nu": 0.25, "gamma": np.exp(-apart)})]
         for cut in cuts:
             narrow, wide = (d[part].sum() / n[part].sum() for part in np.split(order, [cut]))
             if narrow > 0:

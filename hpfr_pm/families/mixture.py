@@ -93,7 +93,7 @@ class ScaleMixture(Family):
         return z, (high - low) * (_WEIGHTS / 2) * stretch
 
     def prior_terms(self, z: Array, shape: Sequence[Any]) -> tuple[Any, ...]:
-        """Return the log density of log r, then its derivatives in the shapes, as `unpack` reads."""
+        """Return the log density of log r, and its shape derivatives, as `unpack` reads them."""
         return _linked_density(self)(z, *shape)
 
     def log_term(self, d: Tensor, n: Tensor, **shapes: Any) -> Tensor:

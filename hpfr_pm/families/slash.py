@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
+from hpfr_pm.families.base import log_scale_moments
 from hpfr_pm.families.mixture import DEPTH, ScaleMixture
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array, Tensor
@@ -55,6 +56,10 @@ class Slash(ScaleMixture):
         shrunk, unit = 1 / grown, unit / 2
         width = (grown + shrunk) * (unit * (high - low)) * (_WEIGHTS / 2)
         return mode + unit * (grown - shrunk), width
+
+    def guesses(self, d: Array, n: Array) -> list[tuple[float, dict[str, float]]]:
+        mean, variance = log_scale_moments(d, n)
+        return [(np.exp(mean - np.sqrt(variance)), {"nu": 1 / np.sqrt(variance)})]
 
     def inverse_moment(self, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         # By parts: (a − 1) I(a − 1) = exp(−d/2) + (d/2) I(a).

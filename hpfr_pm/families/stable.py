@@ -1,7 +1,8 @@
 """The density of a positive stable law, tabulated so that a PyTensor graph can hold it.
 
-If E exp(−sS) = exp(−s^α), then α/(1−α) log S = log A(U) − log E, with U uniform on (0, π), E standard
-exponential, and A Zolotarev's function. Here y is that variable less log A(0), and its log density is
+If E exp(−sS) = exp(−s^α), then α/(1−α) log S = log A(U) − log E, with U uniform on (0, π),
+E standard exponential, and A Zolotarev's function. Here y is that variable less log A(0).
+Its log density is
 
     remainder(y) − exp(−y) + softplus(−y)/2 − (1−α) softplus(y).
 

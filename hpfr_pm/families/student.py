@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from hpfr_pm.families.base import Family
+from hpfr_pm.families.base import Family, log_scale_moments
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array, Tensor
 
@@ -41,6 +41,11 @@ class StudentT(Family):
         series = (a + half - 0.5) * pt.log1p(half / a) - half
         series += _stirling_remainder(a + half) - _stirling_remainder(a)
         return pt.switch(a > 100, series, direct) - (a + half) * pt.log1p(d / nu)
+
+    def guesses(self, d: Array, n: Array) -> list[tuple[float, dict[str, float]]]:
+        mean, variance = log_scale_moments(d, n)
+        nu = 1 + 2 / variance
+        return [(np.exp(mean - 1 / nu), {"nu": nu})]
 
     def draw(self, rng: np.random.Generator, d: Array, n: int, shape: Sequence[Any]) -> Array:
         nu = self.natural(shape)["nu"]

@@ -40,7 +40,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         facts = "".join(
-            f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(value)}</td></tr>'
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(value)}</td></tr>'
             for name, value in self.facts.items()
         )
         parts = [f"<h4>{html.escape(self.title)}</h4>", f"<table>{facts}</table>"]
@@ -92,13 +92,14 @@ def _facts(fit: "Fit") -> dict[str, str]:
     kernel = "none" if model.kernel is None else repr(model.kernel)
     if model._solver.anchors is not None:
         kernel += f", by {settings['approximation']!r}"
+    criteria = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}"
     steps = f"{len(fit.loglik_path) - 1} iterations"
     return facts | {
         "Random": random,
         "Kernel": kernel,
         "Family": repr(model.family),
         "Data": f"{fit.n_obs} rows; {len(counts)} subjects ({model.subject}), {lengths} rows each",
-        "Fit": f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, df {fit.df:.4g}",
+        "Fit": f"log-likelihood {fit.loglik:.3f} on {fit.df:.4g} df; {criteria}",
         "Converged": f"yes, in {steps}" if fit.converged else f"NO, stopped after {steps}",
     }
 

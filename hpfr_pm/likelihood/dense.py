@@ -11,6 +11,9 @@ from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, linked
 from hpfr_pm.likelihood.summaries import Curvature, Part
 from hpfr_pm.symbolic import Array
 
+#: Longer subjects' factors are inverted by halves.
+_HALVED = 100
+
 
 class Gain(NamedTuple):
     """How a subject's history bears on new points. Both parts are (draws, rank, new points).
@@ -38,6 +41,9 @@ def inverse_roots(covariance: Array, noise: Any, lengths: Any) -> tuple[Array, A
     sigma, roots = covariance.copy(), np.zeros(covariance.shape)
     sigma.reshape(count, size * size)[:, :: size + 1] += noise
     for index, length in enumerate(lengths if size else ()):
+        if length > _HALVED:
+            _invert_lower(np.linalg.cholesky(sigma[index, :length, :length]), roots[index])
+            continue
         # Transposed, a C-ordered matrix is what LAPACK wants, so it is not copied.
         upper, failed = lapack.dpotrf(sigma[index, :length, :length].T, 0, 1, 1)
         if failed:
@@ -45,6 +51,17 @@ def inverse_roots(covariance: Array, noise: Any, lengths: Any) -> tuple[Array, A
         roots[index, :length, :length] = lapack.dtrtri(upper, 0, 0, 1)[0].T
     diagonal = np.diagonal(roots, axis1=1, axis2=2)
     return roots, -2 * np.log(np.where(diagonal == 0, 1, diagonal)).sum(axis=1)
+
+
+def _invert_lower(lower: Array, out: Array) -> None:
+    """Invert a triangle by halves: faster than LAPACK's own, and it lets other threads run."""
+    size, half = len(lower), len(lower) // 2
+    if size <= _HALVED // 2:
+        out[:size, :size] = lapack.dtrtri(lower.T)[0].T
+        return
+    _invert_lower(lower[:half, :half], out)
+    _invert_lower(lower[half:, half:], out[half:, half:])
+    out[half:size, :half] = out[half:size, half:size] @ -(lower[half:, :half] @ out[:half, :half])
 
 
 def evaluate(form: Covariance, block: Block, psi: Array, columns: Array, order: int) -> Part:

@@ -1,7 +1,7 @@
 """The solver for Σ = φI + VV′, linear in a subject's rows.
 
-Without a kernel it is exact. With one, V holds the Nyström factor too. Every derivative of G has the
-form PF′ + FP′, with P and F tall and thin, so no n × n matrix is ever made.
+Without a kernel it is exact. With one, V holds the Nyström factor too. Every derivative of G has
+the form PF′ + FP′, with P and F tall and thin, so no n × n matrix is ever made.
 """
 
 from collections.abc import Iterator

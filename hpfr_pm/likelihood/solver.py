@@ -21,7 +21,8 @@ MOST_ROWS = 6000
 #: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
 _BLOCK = 36_000
 _LANES_LONGEST = 96
-_LANES_FEWEST = 120
+#: Fewer distinct matrices than this fit so fast that compiling would never pay.
+_LANES_FEWEST = 400
 _MOST_DIVERGENCE = 0.05
 Task = tuple[Block, Callable[[Block, Array, Array, int], Part]]
 

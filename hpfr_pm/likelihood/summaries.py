@@ -1,7 +1,7 @@
 """What one factorisation of every subject's Σ leaves behind.
 
-With α = Σ⁻¹e and uₖ = (∂Σ/∂ψₖ) α, let Z = [A, e, u₁ … u_K]. The likelihood at any β, scale and shape
-needs only log|Σ| and Z′Σ⁻¹Z; the score and the average information need only tr(Σ⁻¹ ∂Σ) besides.
+With α = Σ⁻¹e and uₖ = (∂Σ/∂ψₖ) α, let Z = [A, e, u₁ … u_K]. The likelihood at any β, scale and
+shape needs only log|Σ| and Z′Σ⁻¹Z. The score and the average information need tr(Σ⁻¹ ∂Σ) besides.
 """
 
 from collections.abc import Sequence

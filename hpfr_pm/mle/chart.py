@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hpfr_pm.mle.problem import NOISE_FLOOR, Problem, State
 from hpfr_pm.parameter import Parameter
@@ -17,8 +19,8 @@ _TAIL_UNIT = 0.05
 class Chart:
     """Coordinates x in which a step of 1 is large for every parameter.
 
-    A curved parameter is value + unit (eˣ − 1): a log scale where unit = value, and one that reaches
-    zero where the unit is larger. A straight one is value + unit x.
+    A curved parameter is value + unit (eˣ − 1): a log scale where unit = value, and one that
+    reaches zero where the unit is larger. A straight one is value + unit x.
     """
 
     value: Array
@@ -63,13 +65,19 @@ class Chart:
         with np.errstate(divide="ignore"):
             return np.where(self.curved, np.log1p(np.maximum(steps, -1)), steps)
 
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The x of the lower and of the upper bounds."""
+        low, high = self.coordinate(np.array([self.lower, self.upper]))
+        return low, high
+
     def point(self, x: Array) -> Array:
         """Return the values at x, exactly on a bound where x reaches one."""
         shrunk = (self.value - self.unit) + self.unit * np.exp(np.minimum(x, 700))
         value = np.where(self.curved, shrunk, self.value + self.unit * x)
-        value = np.where(x == 0, self.value, np.clip(value, self.lower, self.upper))
-        value = np.where(x <= self.coordinate(self.lower), self.lower, value)
-        return np.where(x >= self.coordinate(self.upper), self.upper, value)
+        value = np.where(x == 0, self.value, value.clip(self.lower, self.upper))
+        value = np.where(x <= self.box[0], self.lower, value)
+        return np.where(x >= self.box[1], self.upper, value)
 
     def pull(self, score: Array, information: Array, exact: Array | bool) -> tuple[Array, Array]:
         """Express derivatives in x. The chart's own bend counts where they are `exact`."""
@@ -88,16 +96,16 @@ def newton_step(
     x = np.zeros(len(score))
     free = ~(((low >= -1e-12) & (score <= 0)) | ((high <= 1e-12) & (score >= 0)))
     while free.any():
-        roots, axes = np.linalg.eigh(information[free][:, free])
+        roots, axes, _ = lapack.dsyev(information[free][:, free])  # NumPy's wrapper costs more
         slope = (score - information @ x)[free] @ axes
-        along = np.clip(slope / np.maximum(np.abs(roots), 1e-9), -radius, radius)
+        along = (slope / np.maximum(np.abs(roots), 1e-9)).clip(-radius, radius)
         if exact:  # leave a saddle, even with no slope to follow
             along = np.where(roots < -1e-6, np.copysign(radius, slope), along)
         move = np.zeros(len(x))
         move[free] = axes @ along
-        with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.where(move == 0, np.inf, (np.where(move > 0, high, low) - x) / move)
-        first = int(np.argmin(room))
+        room = np.full(len(x), np.inf)
+        np.divide(np.where(move > 0, high, low) - x, move, out=room, where=move != 0)
+        first = room.argmin()
         if room[first] >= 1:
             x += move
             break

@@ -21,9 +21,9 @@ def _gram(problem: Problem, state: State, weight: Array) -> tuple[Array, Array]:
     """Return Σ weight [A u]′Σ⁻¹[A u] at the state's scale, and each column's change of scale."""
     n_mean = len(state.beta)
     factors = np.concatenate([np.ones(n_mean), state.scale**-problem.space.degrees])
-    kept = np.delete(np.arange(len(factors) + 1), n_mean)
+    kept = np.arange(len(factors) + 1) != n_mean
     gram = state.summaries.products.weighted(weight)[kept][:, kept]
-    return gram * np.outer(factors, factors / state.scale), factors
+    return gram * (factors[:, None] * factors / state.scale), factors
 
 
 def quadratic(problem: Problem, state: State) -> Quadratic:

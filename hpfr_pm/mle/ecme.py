@@ -18,6 +18,8 @@ from hpfr_pm.mle.steps import settle, solve_positive
 from hpfr_pm.symbolic import Array
 
 _RADIUS = 2.0
+#: Matrix entries from which a factorisation costs many of the cheap steps.
+_DEAR = 50_000
 #: Where no step raises the objective, a predicted gain below this is put down to rounding.
 _ROUNDING = 1e-3
 
@@ -35,8 +37,7 @@ class Outlook(NamedTuple):
 
     def step(self, radius: float) -> tuple[Array, float]:
         """Return a step and its predicted gain."""
-        low, high = map(self.chart.coordinate, (self.chart.lower, self.chart.upper))
-        x, gain = newton_step(self.score, self.information, low, high, radius, self.exact)
+        x, gain = newton_step(self.score, self.information, *self.chart.box, radius, self.exact)
         return x, gain + self.beta_gain
 
 
@@ -66,7 +67,8 @@ class Run:
     state: State
     outlook: Outlook
     gain: float  # what a full step would add: in log-likelihood units, so free of the data's
-    target: Array  # where that step would take ψ and the shapes
+    move: Array  # that step
+    target: Array  # where it would take ψ and the shapes
     path: tuple[float, ...]
     radius: float = _RADIUS
     slow: bool = False  # the average information is no longer good enough
@@ -85,7 +87,7 @@ def begin(problem: Problem, state: State, path: tuple[float, ...] = ()) -> Run:
     """Start a run at a state that holds derivatives."""
     view = outlook(problem, state)
     x, gain = view.step(_RADIUS)
-    return Run(state, view, gain, view.chart.point(x), (*path, state.objective))
+    return Run(state, view, gain, x, view.chart.point(x), (*path, state.objective))
 
 
 def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
@@ -93,16 +95,18 @@ def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
     state, view, radius = run.state, run.outlook, run.radius
     # The last factorisation must hold curvature, for the standard errors.
     order = 2 if run.slow or run.gain < 300 * tolerance else 1
+    dear = problem.plan.work > 500 * len(state.distance) + _DEAR
     for attempt in range(25):
-        x, gain = view.step(radius)
+        full = radius == _RADIUS
+        x, gain = (run.move, run.gain) if full else view.step(radius)
         if gain <= tolerance / 10 or (attempt >= 2 and (view.stale or not view.exact)):
             break
-        value = view.chart.point(x)
+        value = run.target if full else view.chart.point(x)
         beta = state.beta + view.beta_move @ np.append(1, -x * view.chart.unit)
         try:
             trial = problem.at(beta, value[: len(state.psi)], value[len(state.psi) :], order)
-            if gain > 0.01 or trial.objective <= state.objective:
-                trial = settle(problem, trial, max(gain / 20, 0.01))
+            if gain > 0.01 or not 0.75 < (trial.objective - state.objective) / gain < 1.15:
+                trial = settle(problem, trial, gain / (300 if dear else 20))
             if trial.objective > state.objective:
                 after, earned = begin(problem, trial, run.path), trial.objective - state.objective
                 crawling = run.gain < 0.1 and after.gain > run.gain / 8

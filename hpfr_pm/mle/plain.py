@@ -39,7 +39,7 @@ def maximise(search: Search, problem: Problem) -> Run:
         state, before = problem.at(beta, psi, state.shape, 2), None
         while state is not before and len(state.shape):  # 7
             state, before = shape_step(problem, state, False, search.tolerance / 100), state
-        for other in other_shapes(problem, state)[:1] if len(state.shape) else ():
+        for other in other_shapes(problem, state)[:1]:
             state = other if other.objective > state.objective + 1 else state
         if state.objective <= run.state.objective:
             return replace(run, stuck=True)

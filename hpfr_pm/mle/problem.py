@@ -7,6 +7,7 @@ import numpy as np
 
 from hpfr_pm.families import Family
 from hpfr_pm.families.base import Terms
+from hpfr_pm.likelihood.covariance import linked
 from hpfr_pm.likelihood.solver import Plan, Solver
 from hpfr_pm.likelihood.space import Space
 from hpfr_pm.likelihood.summaries import Summaries
@@ -70,7 +71,7 @@ class Problem:
     space: Space
     solver: Solver
     plan: Plan
-    probe: Array  # a few points, on which the size of Σ is read
+    probe: Array  # (columns, a few points), on which the size of Σ is read
     mean: Array
     residual: Array
     family: Family
@@ -78,16 +79,15 @@ class Problem:
 
     @classmethod
     def build(
-        cls, space: Space, solver: Solver, backend: str = "auto", subjects: Array | None = None
+        cls, space: Space, solver: Solver, backend: str = "auto", kept: Array | None = None
     ) -> "Problem":
-        """Set up all subjects, or those that a mask picks."""
+        """Set up all rows, or those that a mask keeps."""
         design, rows = space.design, space.design.rows
         mean, residual = design.whitened_mean, design.residual
-        if subjects is not None:
-            kept = subjects[rows.code]
+        if kept is not None:
             rows, mean, residual = rows.take(kept), mean[kept], residual[kept]
         points = space.points(rows)
-        probe = points[np.linspace(0, len(points) - 1, min(len(points), 97)).astype(int)]
+        probe = points[np.linspace(0, len(points) - 1, min(len(points), 97)).astype(int)].T.copy()
         plan = Plan(solver, rows, points, backend)
         return cls(space, solver, plan, probe, mean, residual, space.family)
 
@@ -112,7 +112,8 @@ class Problem:
 
     def level(self, psi: Array) -> float:
         """Return the mean of G's diagonal."""
-        return float(np.mean(self.solver.variance(psi[None], self.probe)))
+        (value,) = linked(self.space.form, 0)(*self.probe, *self.probe, *psi)
+        return float(np.sum(value) / np.size(value))
 
     def at(self, beta: Array, psi: Array, shape: Array, order: int) -> State:
         """Factorise, with derivatives up to `order`. Raises LinAlgError where Σ is singular."""

@@ -1,22 +1,24 @@
 """Finding the highest of the likelihood's maxima: several starts, raced against each other."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpfr_pm.errors import DataError
 from hpfr_pm.mle import starts
+from hpfr_pm.mle.chart import Chart
 from hpfr_pm.mle.ecme import Run, begin, iterate
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.steps import first_shape, normal_shape, other_shapes, settle
+from hpfr_pm.mle.steps import best, beta_step, first_shape, other_shapes, settle, with_normal_tails
 from hpfr_pm.symbolic import Array
 
-#: Starts are screened on a sample of subjects whose matrices hold about this many entries.
-_SAMPLE_WORK = 30_000
 #: Log-likelihoods this close are a tie, which goes to the simpler model.
 _TIE = 1e-6
-Start = tuple[Array, Array, Array]
+#: A run may gain this much more than its quadratic model suggests.
+_SLACK = 2.0
+#: Matrix entries from which a doubtful fit is searched around, and not afresh.
+_VAST = 250_000
 
 
 @dataclass(frozen=True)
@@ -30,38 +32,41 @@ class Search:
     def maximise(self, problem: Problem) -> Run:
         """Screen the starts, and take the best to convergence."""
         beta, size = starts.first_mean(problem)
-        shape = first_shape(problem)
-
-        def grid(thorough: bool) -> list[Start]:
-            return [(beta, psi, shape) for psi in starts.covariance_starts(problem, size, thorough)]
-
-        first = grid(False)
-        sample = _sample(problem) if len(first) > 1 else None
+        first = starts.covariance_starts(problem, size, thorough=False)
+        sample = starts.sample(problem) if len(first) > 1 else None
         if sample is not None:
-            runs = self.race(sample, self.launch(sample, first))
+            runs = self.race(sample, self.launch(sample, beta, first))
             if runs and _well_determined(sample, runs[0], 0.5):
                 close = [run for run in runs if run.state.objective > runs[0].state.objective - 10]
-                first = [(beta, run.state.psi, run.state.shape) for run in close]
-        runs = self.race(problem, self.launch(problem, first))
+                first = [run.target[: len(run.state.psi)] for run in close]
+        runs = self.race(problem, self.launch(problem, beta, first))
         if not runs or not _well_determined(problem, runs[0], 0.2):
-            runs = self.race(problem, runs + self.launch(problem, grid(True)))
+            if runs and problem.plan.work > _VAST:
+                beta, more = runs[0].state.beta, starts.other_lengths(problem, runs[0].state.psi)
+            else:
+                more = starts.covariance_starts(problem, size, thorough=True)
+            runs = self.race(problem, runs + self.launch(problem, beta, more))
         if not runs:
             raise DataError(
                 "The likelihood is not finite at any starting value. Check that the kernel is a "
                 "covariance on these columns, and that the data are not near 1e±150."
             )
-        best = self.climb(problem, runs[0])
+        top = self.climb(problem, runs[0])
         for rival in runs[1:]:
-            if rival.state.objective + 3 * rival.gain + 0.02 > best.state.objective:
-                best = _better(best, self.climb(problem, rival))
-        return self.simplify(problem, self.reshape(problem, best))
+            if _height(rival) + min(3 * rival.gain + 0.02, 100 * rival.gain) > _height(top) + _TIE:
+                top = _better(top, self.climb(problem, rival))
+        return self.simplify(problem, self.reshape(problem, top))
 
-    def launch(self, problem: Problem, points: Iterable[Start]) -> list[Run]:
+    def launch(self, problem: Problem, beta: Array, points: Iterable[Array]) -> list[Run]:
         """Begin a run at each start at which the likelihood is finite."""
         runs = []
-        for point in points:
+        for psi in points:
             try:
-                state = settle(problem, problem.at(*point, 1), 0.5 + len(problem.lengths) / 100)
+                state = problem.at(beta, psi, first_shape(problem), 1)
+                if problem.shapes:
+                    state = beta_step(problem, state, problem.space.scalable, 1.0)
+                    state = best(state, *other_shapes(problem, state, 1))
+                state = settle(problem, state, 0.5 + len(problem.lengths) / 100)
                 if np.isfinite(state.objective):
                     runs.append(begin(problem, state))
                     self.report("starting", state.objective)
@@ -75,7 +80,7 @@ class Search:
             runs.sort(key=_height, reverse=True)
             kept = runs[:1]
             for run in runs[1:]:
-                hope = run.state.objective + 4 * run.gain + 2
+                hope = run.state.objective + 4 * run.gain + _SLACK
                 if hope > _height(runs[0]) and not any(_joins(problem, run, o) for o in kept):
                     kept.append(run)
             loose = 0.02 if len(kept) > 1 else 0.5
@@ -101,50 +106,46 @@ class Search:
         state = run.state
         if not len(state.shape) or len(run.path) > self.max_iter:
             return run
-        others = other_shapes(problem, state)
-        others = others[: 4 if len(problem.lengths) < 100 else 2]
-        normal = _with_normal_tails(problem, run) or state
-        if normal.objective > state.objective - 1:
+        few = len(problem.lengths) < 100
+        others = other_shapes(problem, state)[: 4 if few else 1]
+        if few and with_normal_tails(problem, state).objective > state.objective - 1:
             others.append(problem.step(state, shape=first_shape(problem)))
-        near = [
-            settle(problem, other, 0.01)
-            for other in others
-            if other.objective > state.objective - 15
-        ]
-        best = run
-        for other in self.race(problem, [run, *(begin(problem, other) for other in near)]):
-            if other is not run:
-                best = _better(best, self.climb(problem, other))
-        return best
+        rivals = []
+        for other in others:
+            chart = Chart.of(problem.shapes, state.shape)
+            if (
+                other.objective > state.objective - 15
+                and np.abs(chart.coordinate(other.shape)).max() > 0.3
+            ):
+                rivals.append(begin(problem, settle(problem, other, 0.01)))
+        if problem.plan.work > starts.SAMPLED_FROM:  # a rival must first promise a gain
+            rivals = [
+                rival for rival in rivals if _height(rival) + rival.gain > _height(run) + 1e-3
+            ]
+        for rival in self.race(problem, [first := run, *rivals]):
+            if rival is not first:
+                run = _better(run, self.climb(problem, rival))
+        return run
 
     def simplify(self, problem: Problem, run: Run) -> Run:
-        """Break ties for the simpler model: noise over a kernel that mimics it, and normal tails."""
-        for simpler in (_without_kernel, _with_normal_tails):
+        """Break ties for the simpler model: noise over a kernel that mimics it; normal tails."""
+        for simpler in (_without_kernel, lambda _, run: with_normal_tails(problem, run.state)):
             state = simpler(problem, run)
-            if state is not None and state.objective > _height(run) - _TIE:
+            if state is not run.state and state.objective > _height(run) - _TIE:
                 state = problem.at(state.beta, state.psi, state.shape, 2)
                 path = tuple(value for value in run.path[:-1] if value <= state.objective)
                 run = self.climb(problem, begin(problem, state, path))
         return run
 
 
-def _without_kernel(problem: Problem, run: Run) -> State | None:
+def _without_kernel(problem: Problem, run: Run) -> State:
     state, slots = run.state, problem.space.form.slots
     psi = state.psi.copy()
     psi[[index for index, slot in enumerate(slots) if slot.role == "variance"]] = 0
-    if np.array_equal(psi, state.psi) or _deviations(run).max() < 10:
-        return None
+    if np.array_equal(psi, state.psi) or _deviations(run)[: len(psi)].max() < 10:
+        return state
     psi[-1] += problem.level(state.psi) - problem.level(psi)
     return problem.at(state.beta, psi, state.shape, 0)
-
-
-def _with_normal_tails(problem: Problem, run: Run) -> State | None:
-    shape = normal_shape(problem)
-    if shape is None or np.array_equal(shape, run.state.shape):
-        return None
-    normal = problem.step(run.state, shape=shape)
-    scale = normal.terms.weight @ normal.distance / len(problem.residual)
-    return problem.step(normal, scale=scale) if problem.space.scalable else normal
 
 
 def _height(run: Run) -> float:
@@ -154,22 +155,6 @@ def _height(run: Run) -> float:
 def _better(run: Run, rival: Run) -> Run:
     """Keep the first of two runs that tie, so that rounding does not choose."""
     return rival if _height(rival) > _height(run) + _TIE else run
-
-
-def _sample(problem: Problem) -> Problem | None:
-    """Return a problem of some subjects, if screening on all of them would be slow."""
-    subjects, columns = len(problem.lengths), problem.mean.shape[1]
-    share = max(_SAMPLE_WORK / problem.plan.work, 400 / len(problem.residual), 3 / subjects)
-    if max(share, 10 * columns / len(problem.residual)) > 0.5:
-        return None
-    count = int(np.ceil(max(share, 10 * columns / len(problem.residual)) * subjects))
-    # Evenly through the subjects by size of residual, so that labels and row order play no part.
-    first_rows = np.cumsum(problem.plan.counts) - problem.plan.counts
-    order = np.argsort(np.add.reduceat(problem.residual**2, first_rows) / problem.lengths)
-    chosen = np.zeros(subjects, dtype=bool)
-    chosen[order[((np.arange(count) + 0.5) * subjects / count).astype(int)]] = True
-    sample = Problem.build(problem.space, problem.solver, problem.plan.backend, chosen)
-    return replace(sample, family=problem.family, penalty=problem.penalty)
 
 
 def _joins(problem: Problem, run: Run, better: Run) -> bool:

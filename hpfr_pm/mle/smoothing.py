@@ -1,4 +1,4 @@
-"""Penalised splines: each curve's strength, by Laplace's approximation to the marginal likelihood."""
+"""Penalised splines: each curve's strength, by the marginal likelihood in Laplace's form."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -59,7 +59,7 @@ def maximise(
 
 
 class _Marginal:
-    """The likelihood, taken as quadratic in β around a state, integrated over the penalty's prior."""
+    """The likelihood, taken as quadratic in β, integrated over the penalty's prior."""
 
     def __init__(self, problem: Problem, state: State) -> None:
         score, _, self.information, _ = quadratic(problem, state)

@@ -10,6 +10,35 @@ from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.steps import beta_step
 from hpfr_pm.symbolic import Array
 
+#: Starts are screened on a sample whose matrices hold about this many entries.
+_SAMPLE_WORK = 25_000
+SAMPLED_FROM = 3 * _SAMPLE_WORK
+_SAMPLE_LENGTH = 60
+_SCREENING = StudentT(nu=10)
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+def sample(problem: Problem) -> Problem | None:
+    """Return a problem of some of the rows, if screening starts on all of them would be slow."""
+    rows, columns = problem.space.design.rows, problem.mean.shape[1]
+    if problem.plan.work < SAMPLED_FROM:
+        return None
+    # Long subjects are thinned in runs of three rows, which still show a short lengthscale.
+    run = (np.arange(len(rows.code)) - rows.starts[rows.code]) // 3
+    kept = (run * _GOLDEN) % 1 < (_SAMPLE_LENGTH / rows.counts)[rows.code]
+    counts = np.bincount(rows.code, kept)
+    share = max(_SAMPLE_WORK / (counts @ counts), 10 * columns / counts.sum(), 12 / len(counts))
+    count = min(int(np.ceil(share * len(counts))), len(counts))
+    # Evenly through the subjects by size of residual, so that labels and row order play no part.
+    order = np.argsort(np.add.reduceat(problem.residual**2, rows.starts) / rows.counts)
+    kept &= np.isin(rows.code, order[((np.arange(count) + 0.5) * len(counts) / count).astype(int)])
+    if kept.mean() > 0.5:
+        return None
+    part = Problem.build(problem.space, problem.solver, problem.plan.backend, kept)
+    # A sample says little of the shapes, and any heavy tail keeps outliers from choosing the start.
+    family = _SCREENING if problem.family.parameters else problem.family
+    return replace(part, family=family, penalty=problem.penalty)
+
 
 def first_mean(problem: Problem) -> tuple[Array, float]:
     """Return a starting β and a size for Σ: least squares, with wild subjects weighted down."""
@@ -44,12 +73,27 @@ def covariance_starts(problem: Problem, size: float, thorough: bool) -> list[Arr
         for index in np.flatnonzero(problem.space.degrees > 0):
             shares = np.where(np.arange(len(even)) == index, 50.0, 1.0)
             pairs += [(value, shares) for value in usual[:: max(1, len(usual) // 2)]]
-        # The closest rows alone may tell a very short lengthscale from noise.
-        parameters = problem.parameters[: len(even)]
-        for multiple in (20, 80) if problem.space.spacing else ():
-            short = np.array([multiple * p.lower if p.starts else 1.0 for p in parameters])
-            pairs.append((short, np.append(even[:-1], 0.02)))
+        pairs += [(short, np.append(even[:-1], 0.02)) for short in _shortest(problem)]
     return [_covariance_start(problem, size, *pair) for pair in pairs]
+
+
+def other_lengths(problem: Problem, psi: Array) -> list[Array]:
+    """List copies of ψ with the same variances, and every other start for the rest."""
+    values = [*_kernel_values(problem, False), *_kernel_values(problem, True), *_shortest(problem)]
+    return (
+        [np.where(problem.space.degrees > 0, psi, value) for value in values]
+        if problem.space.spacing
+        else []
+    )
+
+
+def _shortest(problem: Problem) -> list[Array]:
+    """List lengths near the smallest gap: the closest rows alone may tell them from noise."""
+    parameters = problem.parameters[: problem.space.form.size]
+    multiples = (20, 80) if any(parameter.starts for parameter in parameters) else ()
+    return [
+        np.array([times * p.lower if p.starts else 1.0 for p in parameters]) for times in multiples
+    ]
 
 
 def _covariance_start(problem: Problem, size: float, values: Array, shares: Array) -> Array:
@@ -72,7 +116,7 @@ def _covariance_start(problem: Problem, size: float, values: Array, shares: Arra
 
 
 def _kernel_values(problem: Problem, thorough: bool) -> list[Array]:
-    """List starts for the entries of ψ that are not variances: a few, or those between and beyond."""
+    """List starts for ψ's entries other than variances: a few, or those between and beyond."""
     parameters = problem.parameters[: problem.space.form.size]
     searched = [index for index, parameter in enumerate(parameters) if parameter.starts]
     if not searched:

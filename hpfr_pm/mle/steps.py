@@ -17,7 +17,7 @@ def solve_positive(matrix: Array, right: Array) -> Array | None:
     return None if failed else solution
 
 
-def beta_step(problem: Problem, state: State, rescale: bool) -> State:
+def beta_step(problem: Problem, state: State, rescale: bool, enough: float = 0.0) -> State:
     """Take the E-step's weights, and maximise Q over β and, if asked, the scale of Σ."""
     weight, size = state.terms.weight, len(state.beta)
     gram = state.summaries.products.weighted(weight)[:size, :size] / state.scale
@@ -31,6 +31,8 @@ def beta_step(problem: Problem, state: State, rescale: bool) -> State:
     total = weight @ state.distance
     left = max(total - 2 * move @ slope + move @ gram @ move, 1e-8 * total)
     scale = max(left / len(problem.residual), problem.least_scale(state)) if rescale else 1.0
+    if (move @ right + len(problem.residual) * np.log(scale) ** 2 / 2) / 2 < enough:
+        return state
     moved = problem.step(state, move, scale)
     return moved if moved.objective >= state.objective else state
 
@@ -47,7 +49,7 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
     multiple = Parameter("scale", "positive", problem.least_scale(state))
     chart = Chart.of([multiple, *problem.shapes], np.array([1.0, *state.shape]))
     score, information = chart.pull(score, information, True)
-    low, high = chart.coordinate(chart.lower), chart.coordinate(chart.upper)
+    low, high = np.array(chart.box)
     if not rescale:
         low[0] = high[0] = 0
     radius = 1.5
@@ -63,19 +65,30 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
     return state
 
 
-def settle(problem: Problem, state: State, enough: float, cycles: int = 40) -> State:
+def settle(problem: Problem, state: State, enough: float) -> State:
     """Cycle the cheap steps until a cycle gains less than `enough`."""
     rescale = problem.space.scalable
-    for _ in range(cycles):
-        before = state.objective
-        state = beta_step(problem, state, rescale)
-        if len(state.shape) or state.terms.hessian[0, 0].any():
+    for cycle in range(40):
+        before, gaussian = state.objective, not problem.family.parameters
+        state = beta_step(problem, state, rescale, enough / 4)
+        if not gaussian:
             state = shape_step(problem, state, rescale, enough / 4)
-        elif problem.penalty is None:  # one cycle is exact for normal data
+        elif problem.penalty is None:  # one cycle is exact
             break
+        # Newton steps only creep towards the normal limit, and stop short of it on a flat ridge.
+        on_edge = any(
+            x in (p.lower, p.upper) for x, p in zip(state.shape, problem.shapes, strict=True)
+        )
+        if on_edge or (cycle % 4 == 3 and state.objective - before < 0.01):
+            state = best(with_normal_tails(problem, state), state)
         if not state.objective - before > enough:
             break
     return state
+
+
+def best(*states: State) -> State:
+    """Return the most likely state; the first, of those that tie."""
+    return max(states, key=lambda state: state.objective)
 
 
 def first_shape(problem: Problem) -> Array:
@@ -83,20 +96,25 @@ def first_shape(problem: Problem) -> Array:
     return np.array([parameter.starts[0] for parameter in problem.shapes])
 
 
-def other_shapes(problem: Problem, state: State) -> list[State]:
-    """Return the state moved to each of the family's guesses, the most likely first."""
+def other_shapes(problem: Problem, state: State, most: int | None = None) -> list[State]:
+    """Return the state moved to each of the family's first guesses, the most likely first."""
     moved = []
-    for scale, named in problem.family.guesses(state.distance, problem.lengths):
+    guesses = problem.family.guesses(state.distance, problem.lengths) if len(state.shape) else []
+    for scale, named in guesses[:most]:
         shape = [np.clip(p.working(named[p.name]), p.lower, p.upper) for p in problem.shapes]
         scale = max(scale, problem.least_scale(state)) if problem.space.scalable else 1.0
         moved.append(problem.step(state, scale=scale, shape=np.array(shape)))
     return sorted(moved, key=lambda other: -other.objective)
 
 
-def normal_shape(problem: Problem) -> Array | None:
-    """Return the free shapes' values at the family's normal limit, if it has one."""
+def with_normal_tails(problem: Problem, state: State) -> State:
+    """Move the free shapes to the family's normal limit, if it has one and they are not there."""
     family = problem.family
-    if family.normal_limit is None or not family.free:
-        return None
+    if family.normal_limit is None:
+        return state
     limit = dict(zip(family.parameters, family.normal_limit, strict=True))
-    return np.array([limit[parameter] for parameter in family.free])
+    shape = np.array([limit[parameter] for parameter in family.free])
+    if np.array_equal(shape, state.shape):
+        return state
+    scale = max(state.distance.sum() / len(problem.residual), problem.least_scale(state))
+    return problem.step(state, scale=scale if problem.space.scalable else 1.0, shape=shape)

@@ -127,7 +127,7 @@ class Uncertainty:
         return ends
 
     def _effect_intervals(self, z: Array, error: Array) -> Array:
-        """Return intervals for a full covariance's variances, and by Fisher's z for correlations."""
+        """Return intervals for a full covariance: its variances, then its correlations."""
         space, size = self.space, self.space.form.n_random
         value, marked = self.natural[space.random], self.at_boundary[space.random]
         # At zero the delta method gives nothing, but the square of the factor's error remains.

@@ -164,7 +164,7 @@ class Forecaster:
     def _plug_in(
         self, found: intervals.Moments, interval: str | None, level: float
     ) -> tuple[Array, Array | None]:
-        """Return the sd at the central parameters, and the exact half-width if that is asked for."""
+        """Return the sd at the central parameters, and the exact half-width if asked for."""
         if not len(found.mean):
             return found.mean, None
         family, shape = self._space.family, list(np.median(self._centre().shape, axis=0))
