@@ -211,6 +211,8 @@ class Fit(Forecaster):
         DataFrame
             `statistic`, `df` and `p_value`, from a χ² law. The row `varying[arm]` tests all of a
             factor's curves together. A penalised curve has a fractional, effective `df`.
+            With few subjects χ² rejects too often, so `p_value_f` refers statistic / df to an F
+            law on `df` and `df_subjects`: the subjects, less the mean's between-subject terms.
         """
         with single_threaded_blas():
             return wald.wald_tests(self._uncertainty)

@@ -16,7 +16,13 @@ import hpfr_pm as hp
 from hpfr_pm.storage import envelope
 
 ODD = [None, True, -1, 0, 3, 10**9, 10**30, 1e308, "", "nan", "os.system", [], [[1], 2], {}]
-ODD += [{"class": "Popen"}, {"float": "inf"}, {"numpy": "load"}, "x" * 50_000]
+ODD += [
+    {"class": "Popen"},
+    {"float": "inf"},
+    {"numpy": "load"},
+    {"decimal": "1e999999999"},
+    "x" * 50_000,
+]
 
 
 @pytest.fixture(scope="module")

@@ -40,6 +40,8 @@ def test_compare_refuses_other_rows_and_responses(model):
     ):
         with pytest.raises(hp.DataError, match=message):
             hp.compare([model, other])
+    with pytest.raises(hp.DataError, match="ids in different types"):
+        hp.cross_validate([model, model.replace(data=data.astype({"id": str}))])
     with pytest.raises(hp.DataError, match="list of fits"):
         hp.compare([data])
     renamed = build("z ~ t + x", data[::-1].rename(columns={"y": "z"}))
@@ -57,6 +59,14 @@ def test_one_failed_fit_does_not_lose_the_others(model):
         result = hp.cross_validate(models, folds=2)
     assert result.best == "good"
     assert result.scores["failed"].tolist() == [2, 0]
+
+
+def test_a_failed_refit_leaves_the_rest_of_its_row():
+    fit = build("y ~ arm", trial(subjects=5), kernel=None, family="normal").fit()
+    with pytest.warns(hp.DataWarning, match="refit without those subjects failed"):
+        row = hp.compare([fit], without=[103]).iloc[0]
+    assert row["bic"] == fit.bic
+    assert np.isnan(row["percent_change[Intercept]"])
 
 
 def test_select_knots_takes_the_lowest_bic_and_reports_too_many():

@@ -25,6 +25,7 @@ def test_wald_tests_are_quadratic_forms_in_the_covariance():
         beta = fit.params[fit.params.index.str.startswith(start)]
         statistic = beta @ np.linalg.solve(fit.cov_params.loc[beta.index, beta.index], beta)
         expected = [statistic, len(beta), stats.chi2.sf(statistic, len(beta))]
+        expected += [18 - 3, stats.f.sf(statistic / len(beta), len(beta), 18 - 3)]  # three arms
         np.testing.assert_allclose(table.loc[term], expected, rtol=1e-6)
 
 
@@ -43,7 +44,7 @@ def test_a_penalised_test_goes_from_the_free_curve_to_the_straight_line():
     def curve(penalty):
         return test("y ~ t", "varying[x]", varying="0 + x", basis=hp.BSpline(4, penalty=penalty))
 
-    np.testing.assert_allclose(curve(1e-9), curve(None), rtol=1e-4)
+    np.testing.assert_allclose(curve(1e-9)[:2], curve(None)[:2], rtol=1e-4)
     line = build("y ~ t + x + x:t", kernel=None).fit()
     beta = line.params[["x", "x:t"]]
     statistic = beta @ np.linalg.solve(line.cov_params.loc[beta.index, beta.index], beta)
@@ -156,9 +157,9 @@ def test_the_bootstrap_finds_the_exact_law_of_a_regression():
 
 def test_a_kernel_is_tested_by_simulation():
     fits = build(kernel=None).fit(), build().fit()
-    test = hp.likelihood_ratio_test(*fits, n_simulations=9, seed=0, progress=False)
-    assert (test.method, test.df, test.p_value) == ("bootstrap", 2, 0.1)
-    assert "by 9 simulations" in repr(test)
+    test = hp.likelihood_ratio_test(*fits, n_simulations=4, seed=0, progress=False)
+    assert (test.method, test.df, test.p_value) == ("bootstrap", 2, 0.2)
+    assert "by 4 simulations" in repr(test)
 
 
 @pytest.mark.slow

@@ -6,7 +6,8 @@ and its parameters would no longer mean the same.
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def on_subjects(model: "HPFR", keep: Array) -> "HPFR":
     """Return the model on the subjects that a mask marks."""
     if keep.sum() < 2:
         raise DataError("Fewer than two subjects would be left to fit. Leave out fewer.")
-    design = copy.copy(model._space.design)
+    design = _copy(model._space.design)
     rows = design.rows.take(keep[design.rows.code])
     kept = np.sort(rows.position)
     design.data = design.data.iloc[kept]
@@ -46,13 +47,22 @@ def on_subjects(model: "HPFR", keep: Array) -> "HPFR":
 
 def with_responses(model: "HPFR", y: Array) -> "HPFR":
     """Return the model with other responses, in its table's order. `data` keeps the old ones."""
-    design = copy.copy(model._space.design)
+    design = _copy(model._space.design)
     design.rows = replace(design.rows, y=y[design.rows.position])
     return _around(model, design)
 
 
+def _copy(original: Any) -> Any:
+    """Make a shallow copy that has forgotten whatever the original had cached."""
+    result = copy.copy(original)
+    for name in vars(original):
+        if isinstance(getattr(type(original), name, None), cached_property):
+            del vars(result)[name]
+    return result
+
+
 def _around(model: "HPFR", design: Design) -> "HPFR":
-    result = copy.copy(model)
+    result = _copy(model)
     with single_threaded_blas():
         design._fit_least_squares()
         result._space = Space(design, model._space.form.full, model.family)

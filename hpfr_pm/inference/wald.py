@@ -5,6 +5,8 @@ import pandas as pd
 from scipy import linalg, special
 
 from hpfr_pm.design.mean import MeanDesign
+from hpfr_pm.design.rank import independent
+from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import ConvergenceWarning, warn
 from hpfr_pm.mle.uncertainty import Uncertainty
 from hpfr_pm.symbolic import Array
@@ -23,8 +25,22 @@ def wald_tests(uncertainty: Uncertainty) -> pd.DataFrame:
         for at in groups.values()
     ]
     statistic, freedom = np.reshape(found, (-1, 2)).T
-    columns = {"statistic": statistic, "df": freedom, "p_value": special.chdtrc(freedom, statistic)}
+    between = _freedom_between(uncertainty.space.design.rows)
+    columns = {
+        "statistic": statistic,
+        "df": freedom,
+        "p_value": special.chdtrc(freedom, statistic),
+        "df_subjects": between,
+        "p_value_f": special.fdtrc(freedom, between, statistic / freedom),
+    }
     return pd.DataFrame(columns, pd.Index(list(groups), name="term"))
+
+
+def _freedom_between(rows: Rows) -> int:
+    """Count the subjects, less the directions of the mean that are constant within each."""
+    within = rows.mean - rows.mean[rows.starts[rows.code]]
+    constant = independent(rows.mean).sum() - independent(within).sum()
+    return max(len(rows.subjects) - int(constant), 1)
 
 
 def _groups(mean: MeanDesign) -> dict[str, Array]:

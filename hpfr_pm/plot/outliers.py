@@ -105,7 +105,7 @@ def weights(fit: Fit, *, alpha: float = 0.01, ax: "Axes | None" = None) -> "Axes
     ax : Axes, optional
     """
     ax, _ = _index_plot(fit, "weight", alpha, ax)
-    ax.set_ylabel("weight")
+    ax.set_ylabel("weight in the fit, E[r | y]")
     ax.set_ylim(bottom=0)
     return ax
 

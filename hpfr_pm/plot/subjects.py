@@ -57,7 +57,7 @@ def forecasts(
         raise DataError("Give new= or until=, not both: `new` holds its own times.")
     table = design.data if new is None else as_frame(new, "new")
     code, known = pd.factorize(column(table, design.subject, "new"), sort=False)
-    known = pd.Index(known, name=design.subject)
+    known = known.set_names([design.subject])
     default = np.arange(len(known))[: _PANELS if new is None else None]
     chosen = default if subjects is None else places(known, subjects)
     parts = [table[code == place] for place in chosen]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.design import Design
+from hpfr_pm.design.table import spelling
 from hpfr_pm.errors import DataError
 from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
@@ -72,6 +73,8 @@ def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = Fa
             raise DataError(
                 f"{pair} use different rows: their subjects or times differ. Fit both to one table."
             )
+        if same_layout and first.rows.subjects.tolist() != second.rows.subjects.tolist():
+            raise DataError(f"{pair} hold their ids in different types. Fit both to one table.")
         if not np.allclose(y, other_y, rtol=1e-12, atol=0):
             raise DataError(
                 f"{pair} have different responses ({first.response_name!r} and "
@@ -82,7 +85,7 @@ def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = Fa
 
 def _measurements(design: Design, by_subject: bool, by_time: bool) -> list[Array]:
     rows = design.rows
-    ids = np.array([str(label) for label in rows.subjects.tolist()])[rows.code]
+    ids = np.array([str(spelling(label)) for label in rows.subjects.tolist()])[rows.code]
     keys = [ids if by_subject else np.zeros(len(ids)), rows.time * by_time, rows.y]
     order = np.lexsort(keys[::-1])
     return [key[order] for key in keys]

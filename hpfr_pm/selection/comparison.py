@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm import parallel
+from hpfr_pm.errors import DataError, warn
 from hpfr_pm.fit import Fit
 from hpfr_pm.inference.influence import places
 from hpfr_pm.model import HPFR
@@ -74,7 +75,11 @@ def _describe(candidate: Fit | HPFR, without: Any) -> tuple[dict[str, Any], ...]
     shapes = space.family.natural(list(fit._estimate.working[space.shape]))
     figures = {"estimate": fit.params, "se": fit.se}
     if without is not None:
-        figures["percent_change"] = fit.influence(without)["percent_change"]
+        try:
+            figures["percent_change"] = fit.influence(without)["percent_change"]
+        except DataError as error:  # the fit itself still stands
+            warn(f"The refit without those subjects failed. {error}")
+            figures["percent_change"] = np.nan * fit.params
     fixed = [space.names[at] for term in space.design.mean.terms.values() for at in term]
     return (
         {f"family.{name}": float(value) for name, value in shapes.items()},

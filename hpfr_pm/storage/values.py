@@ -105,6 +105,13 @@ def _write_duration(value: dt.timedelta) -> list[Any]:
     return [int(duration.asm8.view("i8")), duration.unit]
 
 
+def _read_decimal(stored: str) -> Decimal:
+    value = Decimal(str(stored))
+    if abs(value.adjusted()) > 400:  # as a whole number, 1e999999999 would fill the memory
+        raise ValueError("a decimal is out of range")
+    return value
+
+
 #: Each kind's class, writer and reader. A datetime is a date too, so it comes first.
 _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, _write_all, lambda c: tuple(map(read, c))),
@@ -113,7 +120,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "set": (frozenset, _write_all, lambda c: frozenset(map(read, c))),
     "mapping": (dict, lambda v: _write_all(v.items()), lambda c: dict(map(read, c))),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
-    "decimal": (Decimal, str, lambda c: Decimal(str(c))),
+    "decimal": (Decimal, str, _read_decimal),
     "fraction": (Fraction, lambda v: v.as_integer_ratio(), lambda c: Fraction(*map(int, c))),
     "uuid": (uuid.UUID, str, uuid.UUID),
     "datetime": (dt.datetime, _write_moment, _read_moment),
