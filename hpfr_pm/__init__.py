@@ -18,6 +18,7 @@ from hpfr_pm.kernels import (
 from hpfr_pm.lagging import lag
 from hpfr_pm.likelihood.nystrom import Nystrom
 from hpfr_pm.model import HPFR
+from hpfr_pm.posterior import Posterior
 from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select_knots
 from hpfr_pm.storage import load
 
@@ -40,6 +41,7 @@ __all__ = [
     "Normal",
     "Nystrom",
     "Periodic",
+    "Posterior",
     "RationalQuadratic",
     "ScaleMixture",
     "Slash",

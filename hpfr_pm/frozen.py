@@ -19,7 +19,7 @@ class Frozen:
         return type(self) is type(other) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
-        return hash((type(self), repr(self)))
+        return hash(type(self))  # cheap; the few objects of one type are told apart by equality
 
     def __repr__(self) -> str:
         positional, keywords = self.arguments()

@@ -1,4 +1,4 @@
-"""Plots of a fit, in Matplotlib. Each takes `ax=` and returns its axes.
+"""Plots of a fit or a posterior, in Matplotlib. Each takes `ax=` and returns its axes.
 
 Matplotlib is imported when the first plot is made.
 """
@@ -6,6 +6,7 @@ Matplotlib is imported when the first plot is made.
 from hpfr_pm.plot.checks import residuals, variogram
 from hpfr_pm.plot.outliers import curves, distances, qq, weights
 from hpfr_pm.plot.population import coefficients, mean
+from hpfr_pm.plot.posterior import energy, marginals, predictive_check, rank, trace
 from hpfr_pm.plot.subjects import dose_response, forecasts
 
 __all__ = [
@@ -13,10 +14,15 @@ __all__ = [
     "curves",
     "distances",
     "dose_response",
+    "energy",
     "forecasts",
+    "marginals",
     "mean",
+    "predictive_check",
     "qq",
+    "rank",
     "residuals",
+    "trace",
     "variogram",
     "weights",
 ]
