@@ -77,7 +77,7 @@ def parameters(model, graph, point):
 FAMILIES = ["normal", "t", "slash", "contaminated", hp.StudentT(nu=3), LogNormalScale()]
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
+@pytest.mark.parametrize("family", [*FAMILIES, ExponentialPower(shape=2)], ids=str)
 def test_integrating_r_out_of_the_hierarchy_gives_the_likelihood(family):
     model = specified(family=family)
     graph = model.to_pymc()
@@ -100,7 +100,7 @@ def test_integrating_r_out_of_the_hierarchy_gives_the_likelihood(family):
 SE = hp.SquaredExponential
 DESIGNS = {
     **{str(family): {"family": family} for family in FAMILIES},
-    "exponential power": {"family": ExponentialPower(shape=1.3)},
+    "exponential power": {"family": ExponentialPower()},
     "noise alone": {"formula": "y ~ 0", "random": None, "kernel": None},
     "no kernel": {"random": "1 + t", "random_cov": "full", "kernel": None},
     "long": {"data": simulated((300, 40, 300)), "random": "1 + t", "kernel": None},

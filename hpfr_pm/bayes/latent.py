@@ -7,15 +7,27 @@ import pytensor.tensor as pt
 
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.errors import DataError
-from hpfr_pm.families import Contaminated, Family, Normal, ScaleMixture, Slash, StudentT
+from hpfr_pm.families import (
+    Contaminated,
+    ExponentialPower,
+    Family,
+    Normal,
+    ScaleMixture,
+    Slash,
+    StudentT,
+)
 from hpfr_pm.symbolic import Tensor
 
 Shapes = dict[str, Tensor]
 
 
+def _is_normal(family: Family) -> bool:
+    return isinstance(family, Normal) or family == ExponentialPower(shape=2)
+
+
 def law(family: Family, shapes: Shapes, count: int) -> Tensor:
     """Build `count` draws of r, outside any model."""
-    if isinstance(family, Normal):
+    if _is_normal(family):
         return pt.ones(count)
     if isinstance(family, StudentT):
         return pm.Gamma.dist(shapes["nu"] / 2, shapes["nu"] / 2, size=count)
@@ -37,7 +49,7 @@ def law(family: Family, shapes: Shapes, count: int) -> Tensor:
 
 def variable(family: Family, shapes: Shapes, count: int) -> Tensor:
     """Add `r` to the current model, over the `subject` dimension."""
-    if isinstance(family, Normal):
+    if _is_normal(family):
         return pm.Deterministic("r", pt.ones(count), dims="subject")
     if isinstance(family, Contaminated):
         wide = pm.Bernoulli("contaminated", shapes["nu"], dims="subject")

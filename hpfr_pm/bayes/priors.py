@@ -36,6 +36,7 @@ class Prior(NamedTuple):
             "Gamma": lambda: special.gammaincinv(a, level) / b,
             "InverseGamma": lambda: b / special.gammainccinv(a, level),
             "Beta": lambda: special.betaincinv(a, b, level),
+            "Uniform": lambda: a + (b - a) * level,
             "LKJ": lambda: 2 * special.betaincinv(*[a - 1 + b / 2] * 2, level) - 1,
         }
         return float(formulas[self.law]())
@@ -72,6 +73,8 @@ def _shape(space: Space, parameter: Parameter) -> Prior:
         return _prior("Gamma", alpha=2, beta=0.1 if isinstance(space.family, StudentT) else 0.2)
     if isinstance(space.family, Contaminated):
         return _prior("Beta", alpha=1, beta=1)
+    if np.isfinite(parameter.limits[1]):
+        return _prior("Uniform", lower=parameter.lower, upper=parameter.upper)
     return _prior("LogNormal", mu=np.log(parameter.natural(parameter.starts[0])), sigma=1)
 
 
