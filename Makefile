@@ -1,9 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
-EXTRAS ?= test
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint api wheel-check paper coverage stress bench
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/installed-%: pyproject.toml
@@ -17,13 +16,35 @@ $(VENV)/installed-%: pyproject.toml
 demo: $(VENV)/installed-data
 	$(RUN) examples/quickstart.py
 
-test: $(VENV)/installed-$(EXTRAS)
+test: $(VENV)/installed-test
 	$(RUN) -m pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/installed-dev
-	$(RUN) -m pytest -q -n 2 --dist loadfile -m slow
+	$(RUN) -m pytest -q -n 2 --dist loadfile -m slow $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports
+
+api: $(VENV)/installed-test
+	$(RUN) docs/write_api.py
+
+wheel-check: $(VENV)/installed-dev
+	rm -rf dist
+	$(RUN) -m build --outdir dist . > /dev/null
+	bash .ci/try-install $(PYTHON) dist/*.whl
+
+paper: $(VENV)/installed-data
+	$(RUN) benchmarks/reproduce.py tables consistency
+
+coverage: $(VENV)/installed-data
+	$(RUN) benchmarks/reproduce.py coverage
+
+stress: $(VENV)/installed-data
+	$(RUN) benchmarks/stress.py
+
+bench: $(VENV)/installed-bench
+	$(RUN) benchmarks/speed.py
+	$(RUN) benchmarks/scale.py

@@ -5,6 +5,7 @@ python benchmarks/reproduce.py [tables] [consistency] [coverage] [--dask ADDRESS
 
 import argparse
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 
 from joblib import parallel_config
@@ -23,6 +24,8 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     with ExitStack() as stack:
         if options.dask:
+            if not find_spec("distributed"):
+                parser.error('--dask needs the `dask` extra: pip install ".[dask]"')
             import cloudpickle
             from distributed import Client
 

@@ -69,19 +69,21 @@ def observed_subjects(scheme, n, rng):
         yield from (key | cell for cell in cells)
 
 
-def new_subject(scheme, rng, random_terms=False):
-    """Tables 6 to 8, and if asked the coverage of four ordinary subjects' random terms."""
+def new_subject(scheme, rng, models=FIXED, random_terms=False):
+    """Tables 6 to 8, and if asked the coverage of four subjects' random terms at every third row."""
     data = hp.simulate.scheme(scheme, n_subjects=21, seed=rng)
     for case in CASES:
         train, test = hold_out(data, case, rng)
-        for model in FIXED:
+        for model in models:
             fitted = fit(train, model)
             cells = [
                 {"table": 6, "value": rmse(fitted.predict(test, interval=None).estimate, test.y)}
             ]
             cells += intervals(fitted, test, "response", ["BTS"], (7, 8), rng)
             if random_terms and case == CASES[0]:
-                found = intervals(fitted, data[data.subject <= 4], "random", ["BTS"], (7, 8), rng)
+                found = intervals(
+                    fitted, data[data.subject <= 4][::3], "random", ["BTS"], (7, 8), rng
+                )
                 cells += (cell | {"case": "random terms"} for cell in found)
             key = {"scheme": scheme, "case": case, "model": model, "converged": fitted.converged}
             yield from (key | cell for cell in cells)
@@ -103,7 +105,7 @@ def coverage(number):
     return [
         cell
         for index, scheme in enumerate(SCHEMES)
-        for cell in new_subject(scheme, generator(2, number, index), random_terms=True)
+        for cell in new_subject(scheme, generator(2, number, index), ("T", "T1"), True)
         if cell["table"] == 7
     ]
 

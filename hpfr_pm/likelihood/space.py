@@ -135,7 +135,7 @@ class Space:
         result = np.zeros((len(working), len(working)))
         result[: self.n_mean, : self.n_mean] = self.design.to_coefficients
         for index in range(self.n_mean, len(working)):
-            step, moved = 1e-20 * (abs(working[index]) or 1e-30), working.astype(complex)
+            step, moved = 1e-20 * max(abs(working[index]), 1e-100), working.astype(complex)
             moved[index] += 1j * step
             result[:, index] = self.natural(moved).imag / step
         return result

@@ -54,7 +54,9 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> Estimate:
     side = (chart.value >= chart.upper * (1 - 1e-9)) * 1
     side -= chart.value <= chart.lower + 1e-9 * np.abs(np.nan_to_num(chart.lower))
     side[len(state.psi) - 1] = -int(state.psi[-1] < 3 * chart.lower[len(state.psi) - 1])
-    if state.psi[-1] < 1e3 * problem.parameters[len(state.psi) - 1].lower:
+    noise, at = state.psi[-1], len(state.psi) - 1
+    still_rising = side[at] and score[len(state.beta) + at] * noise < -0.1
+    if still_rising or noise < 1e3 * problem.parameters[at].lower:
         warn(
             "The model passes through some rows exactly, so the likelihood has no proper maximum "
             "and the standard errors are too small. There are too few rows for this many "

@@ -179,7 +179,11 @@ def _deviations(run: Run) -> Array:
 
 def _well_determined(problem: Problem, run: Run, limit: float) -> bool:
     """Tell whether the data pin Σ down well enough to make a higher maximum unlikely."""
-    size = len(run.state.psi)
+    form, size = problem.space.form, len(run.state.psi)
+    # No noise, or a correlation of ±1, is often a maximum of its own beside a higher one.
+    pivots = [at for at, (i, j) in enumerate(form.entries, len(form.slots)) if form.full and i == j]
+    if any(abs(run.target[at]) < 0.1 * run.outlook.chart.unit[at] for at in [*pivots, size - 1]):
+        return False
     deviations = _deviations(run)[:size]
     searched = [bool(parameter.starts) for parameter in problem.parameters[:size]]
     return bool(deviations[searched].max(initial=0) < limit and deviations.max() < 5 * limit)

@@ -74,7 +74,14 @@ def covariance_starts(problem: Problem, size: float, thorough: bool) -> list[Arr
             shares = np.where(np.arange(len(even)) == index, 50.0, 1.0)
             pairs += [(value, shares) for value in usual[:: max(1, len(usual) // 2)]]
         pairs += [(short, np.append(even[:-1], 0.02)) for short in _shortest(problem)]
-    return [_covariance_start(problem, size, *pair) for pair in pairs]
+    result = [_covariance_start(problem, size, *pair) for pair in pairs]
+    form = problem.space.form
+    for sign in (-1, 1) if thorough and form.full else ():  # and strongly correlated effects
+        psi = _covariance_start(problem, size, values[0], even)
+        for at, (i, j) in enumerate(form.entries, len(form.slots)):
+            psi[at] = result[0][len(form.slots)] * (0.3 * (i == j) + (j == 0) * sign**i)
+        result.append(psi)
+    return result
 
 
 def other_lengths(problem: Problem, psi: Array) -> list[Array]:

@@ -17,7 +17,7 @@ _ZERO = 2e-3
 
 def invert(information: Array) -> Array:
     """Invert a symmetric matrix of any units. Away from a maximum, curvature counts by size."""
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-250))
     roots, axes = np.linalg.eigh(information * np.outer(scale, scale))
     half = axes * scale[:, None] / np.sqrt(np.maximum(np.abs(roots), 1e-15))
     return half @ half.T
@@ -79,6 +79,8 @@ class Uncertainty:
             felt = np.abs(space.to_effects) @ unit[diagonal]
             variances = self.natural[space.random][: space.form.n_random]
             absent = zero.all() | (variances < (1e-2 * _ZERO * felt) ** 2)
+            rows = np.array([i for i, _ in space.form.entries])
+            absent |= np.bincount(rows, self.free[space.random]) == 0
             singular = zero[diagonal].any() or marks[space.random].any()
             marks[space.random] = [*absent, *[singular] * len(space.pairs)]
         return marks

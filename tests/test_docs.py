@@ -1,0 +1,77 @@
+"""Every Python block of the README and the docs runs, and the pages agree with the code."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", text_of(page), flags=re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for number, block in enumerate(blocks(page), 1):
+        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"^```.*?^```|`[^`\n]*`", "", text_of(page), flags=re.M | re.S)
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", prose):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(target), flags=re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ], link
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text_of(PAGES[0])] == []
+
+
+def test_the_api_reference_is_current():
+    expected = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
+    assert text_of(ROOT / "docs" / "api.md") == expected, "Run `make api`."
+
+
+def test_the_quick_start_runs_and_saves_its_picture(tmp_path):
+    command = [sys.executable, "-W", "error", ROOT / "examples" / "quickstart.py"]
+    output = subprocess.check_output(command, cwd=tmp_path, text=True, encoding="utf-8")
+    assert all(word in output for word in ("contaminated", "Converged: yes", "forecast"))
+    assert (tmp_path / "output" / "quickstart.png").stat().st_size > 10_000
+
+
+def test_troubleshooting_quotes_real_messages():
+    trees = [ast.parse(text_of(path)) for path in (ROOT / "hpfr_pm").rglob("*.py")]
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    messages = "\n".join(str(node.value) for node in nodes)
+    page = text_of(ROOT / "docs" / "troubleshooting.md")
+    cells = re.findall(r"^\| (`.*?`) \|", page, flags=re.M)
+    quoted = [part for cell in cells for part in re.findall(r"`(.*?)`", cell)]
+    assert len(quoted) > 50
+    assert [part for part in quoted if part not in messages] == []
