@@ -106,7 +106,7 @@ def _correlation_root(variables: Variables, space: Space, names: list[str]) -> M
         def start(at: dict[str, float]) -> Array:
             matrix = np.eye(size)
             for (i, j), name in named.items():
-                matrix[j, i] = (1 - 1e-9) * at[name]
+                matrix[j, i] = 0.999 * at[name]  # the MLE may be singular
             root = np.linalg.cholesky(matrix)
             return np.array([1 + root[j, i] / np.linalg.norm(root[j, i:]) for i, j in kept]) / 2
 

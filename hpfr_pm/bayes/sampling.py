@@ -115,7 +115,7 @@ def _start(target: Target, variables: Variables, space: Space, estimate: Estimat
     # On a boundary a log or a logit is infinite, so start where the default prior has some mass.
     for name, held in zip(space.names[space.n_mean :], estimate.held, strict=True):
         prior = variables.priors[name]
-        if held or name.startswith("family."):
+        if (held and prior.law != "LKJ") or name.startswith("family."):
             at[name] = np.clip(at[name], prior.quantile(0.01), prior.quantile(0.99))
     known = {name: start(at) for name, start in variables.starts.items()}
     shape = [p.working(at[f"family.{p.name}"]) for p in space.family.free]

@@ -109,6 +109,8 @@ def plot(kind: str, groups: dict[str, Any], size: tuple[float, float], across: i
         if kind == "predictive":
             options["num_samples"] = groups["posterior_predictive"].sizes["draw"]
     with az.rc_context({"plot.max_subplots": 200}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # ArviZ's own call
+        # Both are about ArviZ's own calls.
+        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")
+        warnings.filterwarnings("ignore", "Passing a dict or None as alias_mapping")
         found = getattr(az, name)(inference_data(groups), backend="matplotlib", **options)
     return np.ravel(found)[0].figure if OLD_ARVIZ else found.viz["figure"].item()
