@@ -1,6 +1,6 @@
 """How often the Wald and likelihood-ratio tests reject a true null, on simulated trials.
 
-Usage: python benchmarks/size_of_tests.py [--scale 1] [--jobs 1]
+Usage: python benchmarks/size_of_tests.py [--scale 0.75] [--jobs 1]
 
 Subjects have 8 visits and lie in three arms. Errors are a random intercept plus noise, with a
 squared-exponential process where a study says so. The size of a bootstrap test is found with one
@@ -112,7 +112,7 @@ def rejections(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--scale", type=float, default=1, help="multiplies the replications")
+    parser.add_argument("--scale", type=float, default=0.75, help="multiplies the replications")
     parser.add_argument("--jobs", type=int, default=1)
     options, rows, start = parser.parse_args(), [], time.process_time()
     for number, (study, sizes) in enumerate(STUDIES):

@@ -28,13 +28,13 @@ def places(known: pd.Index, named: Any) -> Array:
     return np.array([found[label] for label in labels], dtype=int)
 
 
-def influence(fit: "Fit", subjects: Any) -> pd.DataFrame:
+def influence(fit: "Fit", subjects: Any, progress: bool | None = None) -> pd.DataFrame:
     """Refit without some subjects, and set the two sets of estimates side by side."""
     known = fit._space.design.rows.subjects
     keep = np.ones(len(known), dtype=bool)
     keep[places(known, subjects)] = False
     before = fit.params
-    after = before if keep.all() else on_subjects(fit.model, keep).fit().params
+    after = before if keep.all() else on_subjects(fit.model, keep).fit(progress=progress).params
     change = after - before
     columns = {
         "estimate": before,

@@ -10,7 +10,7 @@ import pandas as pd
 from hpfr_pm import parallel
 from hpfr_pm.errors import DataError, warn
 from hpfr_pm.fit import Fit
-from hpfr_pm.inference.influence import places
+from hpfr_pm.inference.influence import influence, places
 from hpfr_pm.model import HPFR
 from hpfr_pm.selection.candidates import check_same_rows, labels, model_of, named
 
@@ -76,7 +76,7 @@ def _describe(candidate: Fit | HPFR, without: Any) -> tuple[dict[str, Any], ...]
     figures = {"estimate": fit.params, "se": fit.se}
     if without is not None:
         try:
-            figures["percent_change"] = fit.influence(without)["percent_change"]
+            figures["percent_change"] = influence(fit, without, progress=False)["percent_change"]
         except DataError as error:  # the fit itself still stands
             warn(f"The refit without those subjects failed. {error}")
             figures["percent_change"] = np.nan * fit.params
