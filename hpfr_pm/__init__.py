@@ -17,10 +17,10 @@ from hpfr_pm.kernels import (
 )
 from hpfr_pm.lagging import lag
 from hpfr_pm.likelihood.nystrom import Nystrom
+from hpfr_pm.loading import load
 from hpfr_pm.model import HPFR
 from hpfr_pm.posterior import Posterior
 from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select_knots
-from hpfr_pm.storage import load
 
 __version__ = "0.1.0"
 

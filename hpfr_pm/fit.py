@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hpfr_pm import storage
 from hpfr_pm.errors import check_choice, check_level
 from hpfr_pm.inference import curves, dose, influence, residuals, subjects, wald
 from hpfr_pm.inference.summary import Summary, summarise
@@ -253,9 +254,7 @@ class Fit(Forecaster):
         DataError
             If the file would not load, as when a formula calls a function of your own.
         """
-        from hpfr_pm.storage import save  # it rebuilds a Fit, to check the file
-
-        save(self, path)
+        storage.write(self, path)
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """Return a report, which prints as text and shows as HTML in a notebook.

@@ -70,7 +70,7 @@ def observed_subjects(scheme, n, rng):
 
 
 def new_subject(scheme, rng, models=FIXED, random_terms=False):
-    """Tables 6 to 8, and if asked the coverage of four subjects' random terms at every third row."""
+    """Tables 6 to 8, and if asked the coverage of four subjects' random terms at every 3rd row."""
     data = hp.simulate.scheme(scheme, n_subjects=21, seed=rng)
     for case in CASES:
         train, test = hold_out(data, case, rng)

@@ -45,7 +45,10 @@ def _checked(settings: Settings, sampler: str) -> None:
         raise DataError(f"target_accept={accept!r} must lie between 0 and 1, as 0.95 does.")
     check_choice("sampler", sampler, ("auto", "nutpie", "pymc"))
     if sampler == "nutpie" and not find_spec("nutpie"):
-        raise DataError('nutpie is not installed. Run pip install "hpfr_pm[nutpie]".')
+        raise DataError(
+            "nutpie is not installed. It is the extra hpfr_pm[nutpie]: run `pip install nutpie`, "
+            'or pass sampler="pymc".'
+        )
 
 
 def sample(

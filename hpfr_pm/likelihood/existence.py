@@ -29,7 +29,8 @@ def bounded(shape: Parameter, design: Design) -> Parameter:
     rows, columns = design.rows, design.whitened_mean.shape[1]
     if columns * _MARGIN < _LEAST_NU * (len(rows.counts) - columns):
         return shape
-    short = [design.whitened_mean[rows.of(at)] for at in np.flatnonzero(rows.counts <= columns)]
+    few = np.flatnonzero(rows.counts <= columns).tolist()
+    short = [design.whitened_mean[rows.of(at)] for at in few]
     exact = [own for own in short if np.linalg.matrix_rank(own, tol=1e-6) == len(own)]
     if not exact:
         return shape

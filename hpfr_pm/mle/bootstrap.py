@@ -41,9 +41,8 @@ class AsymptoticLaw:
         scale = np.divide(1, error, out=np.zeros(len(error)), where=free)
         roots, axes = np.linalg.eigh(covariance[rest, rest] * np.outer(scale, scale))
         roots, axes = np.sqrt(roots[roots > 1e-12]), axes[:, roots > 1e-12]
-        axes = axes * np.sign(
-            np.sqrt(np.arange(2, len(axes) + 2)) @ axes
-        )  # eigh's signs are chance
+        # The signs that eigh gives are chance.
+        axes = axes * np.sign(np.sqrt(np.arange(2, len(axes) + 2)) @ axes)
         self.beta_axes = (covariance[mean, rest] * scale) @ axes / roots
         self.beta_root = square_root(covariance[mean, mean] - self.beta_axes @ self.beta_axes.T)
         spread = error / self.chart.unit

@@ -102,7 +102,7 @@ class Uncertainty:
         chart = replace(self.chart, lower=np.where(self.chart.curved, 0.0, -np.inf))
         chart = replace(chart, upper=np.full(len(chart.value), np.inf))
         working = chart.point(z * np.sqrt(np.diag(self.covariance)[rest]) / chart.unit)
-        for index in np.flatnonzero(self.estimate.held):
+        for index in np.flatnonzero(self.estimate.held).tolist():
             working[:, index] = self._held_interval(index, z[1, 0], chart)
         with np.errstate(divide="ignore", over="ignore"):
             for index, parameter in enumerate(space.parameters):

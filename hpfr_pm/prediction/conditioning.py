@@ -128,9 +128,8 @@ class Subject:
             curves = rng.standard_normal((spread.shape[1], root.shape[1])) @ root.T
             if conditioner.target == "response":
                 curves += np.sqrt(psi[-1]) * rng.standard_normal(curves.shape)
-            result[index] = (loading @ conditioner.combination[index]).T + curves * spread[
-                index, :, None
-            ]
+            centres = (loading @ conditioner.combination[index]).T
+            result[index] = centres + curves * spread[index, :, None]
         return result
 
 

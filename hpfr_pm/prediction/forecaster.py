@@ -145,7 +145,7 @@ class Forecaster:
         error = self._mean_error(rows.mean) if target == "mean" else None
         sd, half = self._plug_in(found, interval, level) if error is None else (error, None)
         if half is None:
-            half = special.ndtri((1 + level) / 2) * sd if interval else np.nan
+            half = sd * (special.ndtri((1 + level) / 2) if interval else np.nan)
         limits = found.mean + np.array([[-1], [1]]) * half
         sampled = interval == self._METHODS[0] and error is None
         if interval is not None and (sampled or simultaneous):
@@ -175,9 +175,8 @@ class Forecaster:
             intervals.refuse_infinite(sd)
         if interval != "plugin":
             return sd, None
-        return sd, np.sqrt(found.variance) * family.quantile(level, pairs.real, pairs.imag, shape)[
-            which
-        ]
+        quantile = family.quantile(level, pairs.real, pairs.imag, shape)[which]
+        return sd, np.sqrt(found.variance) * quantile
 
     def draw(
         self,

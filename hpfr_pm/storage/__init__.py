@@ -2,54 +2,39 @@
 
 import os
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from hpfr_pm.errors import DataError
-from hpfr_pm.fit import Fit
 from hpfr_pm.storage import envelope, parts, record
 
-__all__ = ["load", "save"]
+if TYPE_CHECKING:
+    from hpfr_pm.fit import Fit
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def write(fit: "Fit", path: str | os.PathLike[str]) -> None:
     """Write a fit, after checking that what is written loads."""
     target = envelope.as_path(path)
     try:
         content = envelope.seal(record.describe(fit))
-        _rebuild(content, parts.own_classes(fit.model.kernel, fit.model.family))
+        own = parts.own_classes(fit.model.kernel, fit.model.family)
+        _rebuild(content, own, (type(fit.model), type(fit)))
     except DataError as error:
         raise DataError(f"This fit was not saved, because it would not load. {error}") from error
     envelope.write(target, content)
 
 
-def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit:
-    """Read a fit that `Fit.save` wrote. It is checked against its likelihood, not refitted.
-
-    Parameters
-    ----------
-    path : str or path
-        The file. It holds no pickle, and nothing that it names is imported.
-    classes : list of classes
-        Your own subclasses of `Kernel` or `ScaleMixture`, if the fit uses any.
-
-    Returns
-    -------
-    Fit
-
-    Raises
-    ------
-    DataError
-        If the file is foreign, newer, cut off or damaged, or a formula in it is not allowed.
-    """
+def read(path: str | os.PathLike[str], classes: Iterable[type], kinds: record.Kinds) -> "Fit":
+    """Read a fit, given the user's own classes."""
     source, own = envelope.as_path(path), parts.checked(classes)
     try:
-        return _rebuild(envelope.read(source), own)
+        return _rebuild(envelope.read(source), own, kinds)
     except DataError as error:
         raise DataError(f"Cannot load {str(source)!r}. {error}") from error
 
 
-def _rebuild(content: bytes, classes: dict[str, type]) -> Fit:
+def _rebuild(content: bytes, classes: dict[str, type], kinds: record.Kinds) -> "Fit":
     try:
-        return record.rebuild(envelope.unseal(content), classes)
+        return record.rebuild(envelope.unseal(content), classes, kinds)
     except DataError as error:
         if len(text := str(error)) <= 700:
             raise

@@ -1,28 +1,32 @@
 """A fit as a record of named fields, and back. The names are the format: never change one."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpfr_pm.design.splines import BSpline
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.families import Family
-from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.likelihood.nystrom import Nystrom
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.model import HPFR
 from hpfr_pm.parallel import held_warnings
 from hpfr_pm.storage import constants, formulas, parts, tables
 from hpfr_pm.storage.values import read_numbers, write_numbers
 
+if TYPE_CHECKING:
+    from hpfr_pm.fit import Fit
+    from hpfr_pm.model import HPFR
+
+#: The classes to build. They are passed in, because they lie above this layer.
+Kinds = tuple[type["HPFR"], type["Fit"]]
 _TEXTS = "formula", "subject", "time", "varying", "random", "random_cov", "missing"
 
 
-def describe(fit: Fit) -> dict[str, Any]:
+def describe(fit: "Fit") -> dict[str, Any]:
     """Return everything that a file holds."""
     settings, design, estimate = fit.model._settings, fit._space.design, fit._estimate
     basis, approximation = settings["basis"], settings["approximation"]
@@ -62,14 +66,15 @@ def describe(fit: Fit) -> dict[str, Any]:
     }
 
 
-def rebuild(record: dict[str, Any], classes: dict[str, type]) -> Fit:
+def rebuild(record: dict[str, Any], classes: dict[str, type], kinds: Kinds) -> "Fit":
     """Rebuild the model, and give it the stored estimate if the two agree."""
+    model_class, fit_class = kinds
     results, optimiser = record["results"], record["optimiser"]
     size = len(results["names"])
     information = read_numbers(optimiser["information"], (size, size))
     # Whatever the table deserves a warning for was said when it was fitted.
     with held_warnings(), single_threaded_blas(), np.errstate(all="ignore"):
-        model = _model(record, classes, size)
+        model = _model(record, classes, size, model_class)
         space = model._space
         _agree("parameter names", space.names == results["names"])
         rest, mean = (size - space.n_mean,), space.design.mean
@@ -90,12 +95,14 @@ def rebuild(record: dict[str, Any], classes: dict[str, type]) -> Fit:
             held=read_numbers(optimiser["held"], rest).astype(bool),
         )
         check_choice("backend", optimiser["backend"], ("numpy", "numba"))
-        fit = Fit(model, estimate, optimiser["backend"])
+        fit = fit_class(model, estimate, optimiser["backend"])
         _verify(fit, results)
     return fit
 
 
-def _model(record: dict[str, Any], classes: dict[str, type], size: int) -> HPFR:
+def _model(
+    record: dict[str, Any], classes: dict[str, type], size: int, model_class: type["HPFR"]
+) -> "HPFR":
     stored, table = record["model"], tables.read(record["table"])
     basis, kernel, rank = stored["basis"], stored["kernel"], stored["nystrom_rank"]
     settings = {
@@ -109,14 +116,14 @@ def _model(record: dict[str, Any], classes: dict[str, type], size: int) -> HPFR:
     }
     scope = constants.read(stored["constants"])
     formulas.check(settings, table, scope, size)
-    model = HPFR._from_settings(settings, table, scope)
+    model = model_class._from_settings(settings, table, scope)
     _agree("rows", len(model._space.design.data) == len(table))
     check_count("dropped_rows", record["dropped_rows"], 0)
     model._space.design.n_dropped = record["dropped_rows"]
     return model
 
 
-def _verify(fit: Fit, results: dict[str, Any]) -> None:
+def _verify(fit: "Fit", results: dict[str, Any]) -> None:
     """Compare the rebuilt fit with the file, allowing for another machine's rounding."""
     space, estimate, size = fit._space, fit._estimate, len(fit._space.names)
     covariance = read_numbers(results["covariance"], (size, size))
