@@ -75,7 +75,8 @@ def pymc_map(case, threads):
         cov += effect**2 * (w[..., :, None] * w[..., None, :])
         cov += (noise**2 * real + (1 - real) / (2 * np.pi))[..., None] * np.eye(t.shape[-1])
         pm.MvNormal("y", padded(matrix) @ beta, cov, observed=padded(data.y))
-        return -pm.find_MAP(progressbar=False, return_raw=True)[1].fun
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return -pm.find_MAP(progressbar=False, return_raw=True)[1].fun
 
 
 def has_nlme():

@@ -21,7 +21,8 @@ DATA["y"] += 2 * LINES[:, 0] + LINES[:, 1] * DATA.t
 
 @pytest.fixture(scope="module", params=FAMILIES)
 def fit(request):
-    return dense.model(DATA, family=request.param).fit()
+    # Curvature carries over between scales only where the score is zero, hence the tight tol.
+    return dense.model(DATA, family=request.param).fit(tol=1e-11)
 
 
 def test_covariance_is_the_inverse_curvature_in_the_datas_units(fit):

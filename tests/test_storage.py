@@ -253,3 +253,12 @@ def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     assert (hp.load(path).loglik, path.stat().st_mode) == (second.loglik, mode)
     with pytest.raises(hp.DataError, match="folder that exists"):
         first.save(path.parent / "absent" / "fit.json")
+
+
+def test_a_column_named_like_a_python_keyword_works_inside_a_function(sleep, tmp_path):
+    data = sleep.assign(group=sleep.Subject % 3)
+    options = {"subject": "Subject", "time": "Days", "kernel": None}
+    plain = hp.HPFR("np.log(Reaction) ~ Days + C(group)", data, **options).fit()
+    data = data.rename(columns={"Reaction": "yield", "group": "class"})
+    hp.HPFR("np.log(`yield`) ~ Days + C(`class`)", data, **options).fit().save(tmp_path / "fit")
+    assert hp.load(tmp_path / "fit").predict(data, seed=1).equals(plain.predict(seed=1))

@@ -59,11 +59,15 @@ def _masked(text: str) -> str:
     return text
 
 
-def _unquoted(text: str) -> str:
+def unquoted(text: str) -> str:
     """Drop needless backticks: formulaic garbles any function whose name holds a quoted one."""
+    marked = _masked(re.sub(r"`[^`]*`", lambda match: "?" * len(match[0]), text))
 
     def bare(match: re.Match[str]) -> str:
-        return match[1] if match[1].isidentifier() and not keyword.iskeyword(match[1]) else match[0]
+        if not keyword.iskeyword(match[1]):
+            return match[1] if match[1].isidentifier() else match[0]
+        # Nor can it read `yield` or `class` inside a call, except through Q.
+        return match[0] if marked[match.start()] == "?" else f"Q({match[1]!r})"
 
     return re.sub(r"`([^`]*)`", bare, text)
 
@@ -89,7 +93,7 @@ def factors(text: str, argument: str) -> tuple[Any, list[tuple[ast.expr, dict[st
             f'subject={subject.strip()!r}; add random_cov="full" for correlated effects.'
         )
     try:
-        parsed = formulaic.Formula(_unquoted(text))
+        parsed = formulaic.Formula(unquoted(text))
         trees = []
         for factor in dict.fromkeys(factor for term in parsed for factor in term.factors):
             aliases: dict[str, str] = {}
@@ -125,8 +129,9 @@ def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str
             first = call.args[0] if call.args else None
             if ast.unparse(call.func) == "C" and isinstance(first, ast.Name):
                 result.categories.add(aliases.get(first.id, first.id))
-            if ast.unparse(call.func) == "Q" and isinstance(first, ast.Constant):
-                result.columns.append(str(first.value))
+            elif ast.unparse(call.func) == "C":
+                result.categories.update(_quoted(first))
+            result.columns += _quoted(call)
         for node in (node for node in nodes if isinstance(node, ast.Name)):
             name = aliases.get(node.id, node.id)
             if name in available and node not in called:
@@ -142,9 +147,17 @@ def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str
     for name in result.functions.intersection(result.columns):
         known = {**vars(builtins), **result.context, **TRANSFORMS}
         result.context[name + CALLED] = known[name]
-        text = re.sub(rf"(?<![\w.]){name}(?=\()", name + CALLED, _unquoted(text))
+        text = re.sub(rf"(?<![\w.]){name}(?=\()", name + CALLED, unquoted(text))
         result.parsed = formulaic.Formula(text)
     return result
+
+
+def _quoted(node: ast.expr | None) -> list[str]:
+    """Return the column that Q("name") stands for, and none for any other expression."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return [str(name)]
+    return []
 
 
 def _capture(name: str, scope: Mapping[str, Any], context: dict[str, Any]) -> bool:

@@ -35,8 +35,7 @@ def check(
     most = min(100 + 8 * n_params, _MOST_CELLS // max(len(table), 1))
     for key, text in texts.items():
         bare = text.strip().removeprefix("~")
-        for variant in {bare, formulas._unquoted(bare)}:
-            _count_terms(variant)
+        _count_terms(formulas.unquoted(bare))
         parsed, trees = formulas.factors(bare, key)
         if any(len(term.factors) > _MOST_FACTORS for term in parsed):
             refuse(bare, f"has an interaction of over {_MOST_FACTORS} factors")
