@@ -1,5 +1,6 @@
 """Tables as people have them. "Same" is the clean table's fit and predictions, row for row."""
 
+import io
 import tracemalloc
 
 import numpy as np
@@ -339,3 +340,19 @@ def test_too_many_draws_are_refused(clean):
         clean[0].predict(n_draws=10**10)
     with pytest.raises(hp.DataError, match="coarser grid"):
         clean[0].draw(pd.DataFrame({"Subject": 308, "Days": np.linspace(0, 9, 7000)}), n_draws=1)
+
+
+@pytest.mark.parametrize("twin", ["caf\u0065\u0301", "café.", "\uff43afé", "café\0", "ca\nfé"])
+def test_levels_that_only_look_the_same_are_named(twin):
+    arms = np.array(["café", twin, "tea"], dtype=object)[CLEAN.Subject % 3]
+    with pytest.warns(hp.DataWarning, match="differ only in case.*café"):
+        model(CLEAN.assign(arm=arms), formula="Reaction ~ Days + arm")
+
+
+def test_a_misread_file_gets_the_option_that_mends_it():
+    for text, option in (
+        (CLEAN.to_csv(sep=";"), r"sep=';'"),
+        ("Sleep study,,,\n" + CLEAN.to_csv(), "skiprows="),
+    ):
+        with pytest.raises(hp.DataError, match=f"the response 'Reaction'.*{option}"):
+            model(pd.read_csv(io.StringIO(text)))

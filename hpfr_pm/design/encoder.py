@@ -38,7 +38,7 @@ class Encoder:
             self._refuse_wide(frame)
         self.fitted = self._encode(frame, labels)
         if len(set(self.names)) < len(self.names):
-            raise DataError(f"Two columns of {formula.text.strip()!r} share a name. Rename one.")
+            raise DataError(f"Two columns of {formula} share a name. Rename one.")
         if formula.functions - _ROW_BY_ROW:
             ends = sorted({0, len(frame) // 2, len(frame) - 1})
             self._sample = frame.iloc[ends], self.fitted[ends]
@@ -62,7 +62,7 @@ class Encoder:
                     and (name in self.formula.categories or frame[name].dtype == "category")
                 ]
             )
-        refuse_wide(int(width), f"{self.formula.argument} {self.formula.text.strip()!r}")
+        refuse_wide(int(width), f"design of {self.formula}")
 
     def _encode(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
         if self._plain:
@@ -104,7 +104,7 @@ class Encoder:
                 r"np\.\w+\((.*?)\)", r"\1", str(error).partition("{")[2].rpartition("}")[0]
             )
             raise DataError(
-                f"A factor of {formula.text.strip()!r} has the level {levels}, which the fit "
+                f"A factor of {formula} has the level {levels}, which the fit "
                 "did not see. Use the fitted levels."
             ) from None
         except Exception as error:  # a formula can raise anything
@@ -114,9 +114,7 @@ class Encoder:
                 cure = (
                     " To predict outside the fitted range, write bs(..., extrapolation='extend')."
                 )
-            raise DataError(
-                f"Cannot evaluate {formula.argument} {formula.text.strip()!r}: {error}{cure}"
-            ) from error
+            raise DataError(f"Cannot evaluate {formula}: {error}{cure}") from error
         if self._spec is None:
             self._spec = spec = result.model_spec
             self.names = [name.replace(CALLED, "") for name in spec.column_names]

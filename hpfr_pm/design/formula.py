@@ -17,7 +17,8 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from hpfr_pm.errors import DataError, nearest
+from hpfr_pm.design.table import nearest_column
+from hpfr_pm.errors import DataError
 
 MOST_COLUMNS = 2500
 #: Appended to a function's name where a column has that name too.
@@ -35,6 +36,9 @@ class Formula:
     functions: set[str] = field(default_factory=set)
     context: dict[str, Any] = field(default_factory=dict)
     parsed: Any = None
+
+    def __str__(self) -> str:
+        return described(self.text, self.argument)
 
     def __getstate__(self) -> dict[str, Any]:
         # A module does not pickle, but its name does.
@@ -72,6 +76,12 @@ def unquoted(text: str) -> str:
     return re.sub(r"`([^`]*)`", bare, text)
 
 
+def described(text: str, argument: str) -> str:
+    """Name a formula in a message, as the user wrote it."""
+    own = text.removeprefix("0 + ") if argument == "the response" else text
+    return f"{argument} {own.strip()!r}"
+
+
 def split(formula: Any) -> tuple[str, str]:
     """Split a formula into its response and its right-hand side."""
     if isinstance(formula, str) and formula[: (at := max(_masked(formula).find("~"), 0))].strip():
@@ -105,7 +115,7 @@ def factors(text: str, argument: str) -> tuple[Any, list[tuple[ast.expr, dict[st
     except Exception as error:  # formulaic lets many kinds through
         reason = str(error).partition("\n")[0].rstrip(".")
         raise DataError(
-            f"Cannot read {argument} {text.strip()!r}: {reason}. Put a column name with spaces "
+            f"Cannot read {described(text, argument)}: {reason}. Put a column name with spaces "
             "or symbols in backticks, and arithmetic in I()."
         ) from error
     return parsed, trees
@@ -138,8 +148,8 @@ def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str
                 result.columns.append(name)
             elif node is tree or not (name in TRANSFORMS or _capture(name, scope, result.context)):
                 raise DataError(
-                    f"{argument} {text.strip()!r} names {name!r}, which is not a column of `data`. "
-                    + nearest(name, available)
+                    f"In {result}, there is {name!r}, which is not a column of `data`. "
+                    + nearest_column(name, available)
                 )
     result.columns = list(dict.fromkeys(result.columns))
     if "lag" in result.functions:

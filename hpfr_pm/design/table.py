@@ -1,6 +1,7 @@
 """Where a table comes in: any data frame becomes pandas, and its needed columns are found."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -58,7 +59,18 @@ def column(table: pd.DataFrame, name: str, argument: str = "data") -> pd.Series:
         return values
     if name is not None and name in table.index.names:
         return pd.Series(table.index.get_level_values(name), index=table.index, name=name)
-    raise DataError(f"`{argument}` has no column {name!r}. {nearest(name, column_names(table))}")
+    cure = nearest_column(name, column_names(table))
+    raise DataError(f"`{argument}` has no column {name!r}. {cure}")
+
+
+def nearest_column(name: Any, names: Sequence[Any]) -> str:
+    """Return a sentence with the nearest column, or with how the file was misread."""
+    marks = [mark for mark in ";\t|" if len(names) == 1 and mark in str(names[0])]
+    if marks:
+        return f"The table has only one column. Read the file with read_csv(sep={marks[0]!r})."
+    unnamed = any(str(other).startswith("Unnamed: ") for other in names[1:])
+    cure = " If the names are not on the file's first line, give read_csv its skiprows=."
+    return nearest(name, names) + cure * unnamed
 
 
 def complete_rows(
@@ -89,10 +101,13 @@ def warn_of_twins(name: str, labels: Iterable[Any]) -> None:
     """Warn of labels that were probably meant to be the same."""
     groups: dict[Any, list[Any]] = {}
     for label in labels:
-        groups.setdefault(str(label).strip().casefold(), []).append(label)
+        text = unicodedata.normalize("NFKC", str(label)).casefold()
+        letters = "".join(filter(str.isprintable, "".join(text.split())))
+        groups.setdefault(letters.rstrip("."), []).append(label)
     twins = [label for group in groups.values() if len(group) > 1 for label in group]
     if twins:
         warn(
-            f"Values of {name!r} differ only in case, outer spaces or type: {listed(twins)}. They "
-            "are kept apart. If they are the same, use .astype(str).str.strip().str.lower()."
+            f"Values of {name!r} differ only in case, spaces, encoding, a final dot or type: "
+            f"{listed(twins)}. They are kept apart. If they are the same, clean the column, as "
+            'with .astype(str).str.normalize("NFKC").str.strip(" .").str.lower().'
         )
