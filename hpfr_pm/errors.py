@@ -16,6 +16,10 @@ class DataError(ValueError):
     """The table, a formula or a file cannot serve. The message gives the cause and the cure."""
 
 
+class ColumnError(DataError):
+    """A table lacks a column that is needed."""
+
+
 class DataWarning(UserWarning):
     """The data were used, but not all of them, or not as they stood."""
 
@@ -43,13 +47,13 @@ def listed(values: Iterable[Any], most: int = 6) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def nearest(name: Any, known: Iterable[Any]) -> str:
-    """Return a sentence with the known name nearest to a misspelt one."""
+def nearest(name: Any, known: Iterable[Any], otherwise: str = "") -> str:
+    """Return a sentence with the known name nearest to a misspelt one, if any is near."""
     folded = {str(option).strip().casefold(): option for option in known}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from {listed(folded.values(), 12)}."
+    return otherwise or f"Choose from {listed(folded.values(), 12)}."
 
 
 def check_choice(option: str, value: Any, choices: Iterable[Any]) -> None:

@@ -9,7 +9,15 @@ import pandas as pd
 
 from hpfr_pm.design.design import Design
 from hpfr_pm.design.splines import BSpline
-from hpfr_pm.errors import ConvergenceWarning, DataError, caller, check_choice, check_count, warn
+from hpfr_pm.errors import (
+    ColumnError,
+    ConvergenceWarning,
+    DataError,
+    caller,
+    check_choice,
+    check_count,
+    warn,
+)
 from hpfr_pm.families import FAMILIES, Family, StudentT
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import KERNELS, Kernel, SquaredExponential
@@ -175,19 +183,29 @@ class HPFR:
         Parameters
         ----------
         **changes
-            Any arguments of `HPFR`. A change that uses a new column needs `data` too.
+            Any arguments of `HPFR`. A model keeps only the rows and columns that it uses, so a
+            change that needs others needs `data` too.
 
         Returns
         -------
         HPFR
         """
-        data = changes.pop("data", self._space.design.data)
+        own = self._space.design.data
+        data = changes.pop("data", own)
         for name in changes:
             check_choice("argument", name, self._settings)
         frame = caller()[0]
         kept = [formula.context for formula in self._space.design.formulas.values()]
         scope = ChainMap(*kept, dict(frame.f_locals), frame.f_globals)
-        return self._from_settings(self._settings | changes, data, scope)
+        try:
+            return self._from_settings(self._settings | changes, data, scope)
+        except ColumnError as error:
+            if data is not own:
+                raise
+            raise ColumnError(
+                f"{error} A model keeps only the columns that it uses: for another, give replace "
+                "the whole table as data=."
+            ) from None
 
     def loglik(self, params: Mapping[str, float] | pd.Series) -> float:
         """Return the marginal log-likelihood, constants included.

@@ -356,3 +356,11 @@ def test_a_misread_file_gets_the_option_that_mends_it():
     ):
         with pytest.raises(hp.DataError, match=f"the response 'Reaction'.*{option}"):
             model(pd.read_csv(io.StringIO(text)))
+
+
+def test_replace_says_how_to_bring_in_an_unused_column():
+    wider = CLEAN.assign(night=CLEAN.Days % 2)
+    for change in ({"formula": "Reaction ~ night"}, {"kernel": hp.Matern("night")}):
+        with pytest.raises(hp.DataError, match=r"'night'.* the whole table as data="):
+            model(wider).replace(**change)
+        assert "night" in model(wider).replace(data=wider, **change).data

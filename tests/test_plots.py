@@ -53,6 +53,17 @@ def test_outliers_are_marked_and_the_cutoff_is_the_familys(fit):
     assert highest == pytest.approx(stats.norm.isf(fit.subjects["p_value"].min()))
 
 
+def test_many_unequal_subjects_are_ordered_so_that_the_cutoff_rises():
+    data = hp.datasets.renal_like().sample(frac=0.7, random_state=0)
+    fit = hp.HPFR("hb ~ month", data, subject="patient", time="month", family="normal").fit()
+    ax, table = hp.plot.distances(fit), fit.subjects
+    cutoff = ax.patches[0].get_data().values
+    np.testing.assert_allclose(cutoff, stats.chi2.isf(0.01, np.sort(table["n"])))
+    (place, height), worst = ax.texts[0].xy, table["p_value"].idxmin()
+    assert (ax.texts[0].get_text(), height) == (str(worst), table["distance"][worst])
+    assert cutoff[place - 1] == pytest.approx(stats.chi2.isf(0.01, table["n"][worst]))
+
+
 def test_the_variogram_is_the_weighted_mean_over_pairs(fit):
     pairs, params = [], fit.params
     for label, rows in fit.model.data.groupby("id"):

@@ -208,6 +208,8 @@ def test_simultaneous_band_holds_whole_draws(pair):
         ({"new": NEW[["t", "x"]]}, 'target="mean"'),
         ({"new": NEW.iloc[0]}, "two brackets"),
         ({"history": NEW}, "`history` has no column 'y'"),
+        ({"new": NEW[["id"]]}, "has no column '.', '.'.* Give every column"),
+        ({"new": NEW.rename(columns={"x": "X"})}, "Did you mean 'X'"),
     ],
 )
 def test_bad_options_are_refused(pair, options, message):

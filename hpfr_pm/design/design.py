@@ -13,7 +13,14 @@ from hpfr_pm.design.mean import MeanDesign, drop_aliased
 from hpfr_pm.design.rank import independent, whitener
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.splines import Basis, BSpline
-from hpfr_pm.design.table import as_frame, column, column_names, complete_rows, warn_of_twins
+from hpfr_pm.design.table import (
+    as_frame,
+    column,
+    column_names,
+    complete_rows,
+    require,
+    warn_of_twins,
+)
 from hpfr_pm.errors import DataError, listed, warn
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.symbolic import Array
@@ -162,6 +169,7 @@ class Design:
     ) -> Rows:
         """Turn another table into matrices, for any of "response", "mean" and "random"."""
         names = list(dict.fromkeys(name for part in parts for name in self._needs[part]))
+        require(table, names, argument)
         frame, position = self._frame(table, names, argument, missing)
         y, mean, random = (
             encode(frame, table.index[position]) if part in parts else np.zeros((len(frame), width))

@@ -18,7 +18,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from hpfr_pm.design.table import nearest_column
-from hpfr_pm.errors import DataError
+from hpfr_pm.errors import ColumnError, DataError
 
 MOST_COLUMNS = 2500
 #: Appended to a function's name where a column has that name too.
@@ -147,7 +147,7 @@ def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str
             if name in available and node not in called:
                 result.columns.append(name)
             elif node is tree or not (name in TRANSFORMS or _capture(name, scope, result.context)):
-                raise DataError(
+                raise ColumnError(
                     f"In {result}, there is {name!r}, which is not a column of `data`. "
                     + nearest_column(name, available)
                 )

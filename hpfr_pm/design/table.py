@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.errors import DataError, listed, nearest, warn
+from hpfr_pm.errors import ColumnError, DataError, listed, nearest, warn
 from hpfr_pm.symbolic import Array
 
 
@@ -60,17 +60,26 @@ def column(table: pd.DataFrame, name: str, argument: str = "data") -> pd.Series:
     if name is not None and name in table.index.names:
         return pd.Series(table.index.get_level_values(name), index=table.index, name=name)
     cure = nearest_column(name, column_names(table))
-    raise DataError(f"`{argument}` has no column {name!r}. {cure}")
+    raise ColumnError(f"`{argument}` has no column {name!r}. {cure}")
 
 
-def nearest_column(name: Any, names: Sequence[Any]) -> str:
+def require(table: pd.DataFrame, names: Sequence[str], argument: str) -> None:
+    """Refuse a table that lacks some of a fitted model's columns, naming them all at once."""
+    held = column_names(table)
+    if absent := [name for name in names if name not in held]:
+        cure = "Give every column that the model uses, also those that never change for a subject."
+        cure = nearest_column(absent[0], [name for name in held if name not in names], cure)
+        raise ColumnError(f"`{argument}` has no column {listed(absent, 12)}. {cure}")
+
+
+def nearest_column(name: Any, names: Sequence[Any], otherwise: str = "") -> str:
     """Return a sentence with the nearest column, or with how the file was misread."""
     marks = [mark for mark in ";\t|" if len(names) == 1 and mark in str(names[0])]
     if marks:
         return f"The table has only one column. Read the file with read_csv(sep={marks[0]!r})."
     unnamed = any(str(other).startswith("Unnamed: ") for other in names[1:])
     cure = " If the names are not on the file's first line, give read_csv its skiprows=."
-    return nearest(name, names) + cure * unnamed
+    return nearest(name, names, otherwise) + cure * unnamed
 
 
 def complete_rows(

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 10
+_MOST_STEPS = 25
 
 
 def curves(
@@ -74,6 +75,8 @@ def curves(
 def distances(fit: Fit, *, alpha: float = 0.01, ax: "Axes | None" = None) -> "Axes":
     """Plot each subject's Mahalanobis distance, and the cutoff for its number of rows.
 
+    Where the cutoff would zigzag, the subjects are ordered by their number of rows.
+
     Parameters
     ----------
     fit : Fit
@@ -81,7 +84,10 @@ def distances(fit: Fit, *, alpha: float = 0.01, ax: "Axes | None" = None) -> "Ax
         The share of subjects that lie above the cutoff under the fitted family.
     ax : Axes, optional
     """
-    ax, table = _index_plot(fit, "distance", alpha, ax)
+    subject, table = style.design_of(fit).subject, fit.subjects
+    if np.count_nonzero(np.diff(table["n"])) > _MOST_STEPS:
+        subject, table = f"{subject}, by number of rows", table.sort_values("n", kind="stable")
+    ax = _index_plot(table, "distance", subject, alpha, ax)
     edges, cutoff = np.arange(len(table) + 1) + 0.5, _cutoffs(fit, table["n"].to_numpy(), alpha)
     label = f"cutoff at p = {alpha:g}"
     ax.stairs(cutoff, edges, baseline=None, color="black", linestyle="--", label=label)
@@ -104,7 +110,8 @@ def weights(fit: Fit, *, alpha: float = 0.01, ax: "Axes | None" = None) -> "Axes
         Mark the subjects whose distance has a p-value below this.
     ax : Axes, optional
     """
-    ax, _ = _index_plot(fit, "weight", alpha, ax)
+    subject = style.design_of(fit).subject
+    ax = _index_plot(fit.subjects, "weight", subject, alpha, ax)
     ax.set_ylabel("weight in the fit, E[r | y]")
     ax.set_ylim(bottom=0)
     return ax
@@ -161,16 +168,15 @@ def _cutoffs(fit: Fit, n: Array, alpha: float) -> Array:
     return np.exp(high)[which]
 
 
-def _index_plot(fit: Fit, name: str, alpha: float, ax: Any) -> tuple["Axes", pd.DataFrame]:
-    design, table = style.design_of(fit), fit.subjects
+def _index_plot(table: pd.DataFrame, name: str, subject: str, alpha: float, ax: Any) -> "Axes":
     marked, ax = _outliers(table, alpha), style.panel(ax)
     x = np.arange(1, len(table) + 1)
     _points(ax, x, table[name].to_numpy(), marked, table.index)
     ticks = x if len(x) <= 21 else x[:: -(-len(x) // 12)]
     names = [style.text(label) for label in table.index[ticks - 1]]
     ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 2 else 0, fontsize="small")
-    ax.set_xlabel(style.text(design.subject))
-    return ax, table
+    ax.set_xlabel(style.text(subject))
+    return ax
 
 
 def _points(ax: "Axes", x: Array, y: Array, marked: Array, labels: pd.Index) -> None:
