@@ -66,7 +66,8 @@ def first_mean(problem: Problem) -> tuple[Array, float]:
 def covariance_starts(problem: Problem, size: float, thorough: bool) -> list[Array]:
     """List starts for ψ: the usual few, or with `thorough` many others."""
     values, even = _kernel_values(problem, thorough), np.ones(problem.space.form.size)
-    pairs = [(value, even) for value in values]
+    first = even if thorough else np.append(even[:-1], _noise_share(problem, size))
+    pairs = [(value, first) for value in values]
     if thorough:
         # Also let each variance in turn carry almost everything.
         usual = _kernel_values(problem, False)
@@ -82,6 +83,17 @@ def covariance_starts(problem: Problem, size: float, thorough: bool) -> list[Arr
             psi[at] = result[0][len(form.slots)] * (0.3 * (i == j) + (j == 0) * sign**i)
         result.append(psi)
     return result
+
+
+def _noise_share(problem: Problem, size: float) -> float:
+    """Return the noise's share beside 1 for each other variance: less where curves are smooth."""
+    within = np.ones(len(problem.residual), bool)
+    within[np.cumsum(problem.plan.counts) - 1] = False
+    steps = np.diff(problem.residual)[within[:-1]]
+    # A step from one row to the next holds the noise twice, and whatever else moves.
+    most = steps @ steps / (2 * len(steps) * size) if len(steps) else 1.0
+    others = max(np.count_nonzero(problem.space.degrees) - 1, 1)
+    return float(np.clip(others * most / max(1 - most, 1e-3), 0.02, 1))
 
 
 def other_lengths(problem: Problem, psi: Array) -> list[Array]:
