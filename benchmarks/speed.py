@@ -58,7 +58,7 @@ def against_peers(threads):
     no_kernel.name, no_kernel.options = f"{no_kernel.name}, no kernel", cases.sleepstudy().options
     linear = [cases.sleepstudy(), no_kernel]
     contests = [("GPBoost", peers.gpboost, kernels), ("MixedLM", peers.mixedlm, linear)]
-    for name, peer, work in [*contests, ("PyMC find_MAP", peers.pymc_map, kernels[:3])]:
+    for name, peer, work in [*contests, ("PyMC find_MAP", peers.pymc_map, kernels[:2])]:
         for case in work:
             show(case, name, *race(partial(ours, case), partial(peer, case, threads)))
     for case in [*kernels[:3], *linear] if peers.has_nlme() else ():
