@@ -342,7 +342,7 @@ def test_too_many_draws_are_refused(clean):
         clean[0].draw(pd.DataFrame({"Subject": 308, "Days": np.linspace(0, 9, 7000)}), n_draws=1)
 
 
-@pytest.mark.parametrize("twin", ["caf\u0065\u0301", "café.", "\uff43afé", "café\0", "ca\nfé"])
+@pytest.mark.parametrize("twin", ["caf\u0065\u0301", "café.", "\uff43afé", "café\u200b", "ca\nfé"])
 def test_levels_that_only_look_the_same_are_named(twin):
     arms = np.array(["café", twin, "tea"], dtype=object)[CLEAN.Subject % 3]
     with pytest.warns(hp.DataWarning, match="differ only in case.*café"):
