@@ -7,6 +7,7 @@ import subprocess
 import sys
 import uuid
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy
 import numpy as np
@@ -51,7 +52,7 @@ def round_trip(fit, path, **options):
     assert repr(loaded.model) == repr(fit.model)
     for table in ("cov_params", "subjects", "random_effects"):
         pd.testing.assert_frame_equal(getattr(loaded, table), getattr(fit, table), check_exact=True)
-    new = fit.model.data[:5]
+    new = fit.model.data.head()
     expected, found = (one.predict(new, n_draws=200, seed=3) for one in (fit, loaded))
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     return loaded
@@ -159,7 +160,7 @@ TABLES = {
         dtype_backend="pyarrow"
     ),
     "arrow days": lambda d: d.assign(t=days(d).astype(pd.ArrowDtype(pa.date32()))),
-    "zoned dates": lambda d: d.assign(t=days(d, tz="Europe/Paris")),
+    "zoned dates": lambda d: d.assign(t=days(d, tz=ZoneInfo("Europe/Paris"))),
     "offset dates": lambda d: d.assign(t=days(d, "2024-01-01T00:00:00.000000001+05:30")),
     "plain dates": lambda d: d.assign(t=days(d).dt.date),
     "periods": lambda d: d.assign(t=days(d).dt.to_period("D")),

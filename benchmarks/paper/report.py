@@ -21,7 +21,7 @@ LAYOUT = {
 def keyed(cells):
     cells = cells.reindex(columns=dict.fromkeys([*KEYS, *cells.columns]))
     numbers = cells[["table", "level"]].fillna(0).astype(int)
-    return cells.assign(**cells[KEYS].astype(object).fillna("").astype(str)).assign(**numbers)
+    return cells.assign(**cells[KEYS].astype(str).where(cells[KEYS].notna(), "")).assign(**numbers)
 
 
 def average(cells):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hpfr_pm.design.rank import triangle
 from hpfr_pm.errors import DataError
 from hpfr_pm.likelihood.space import Space
 from hpfr_pm.mle.estimate import Estimate
@@ -39,7 +40,7 @@ def coefficient_curves(
     values, tables = basis(reading.read(times)), []
     for term, positions in design.mean.curves.items():
         estimate, root = values @ uncertainty.natural[positions], uncertainty.mean_root[positions]
-        loading = values @ np.linalg.qr(root.T, mode="r").T
+        loading = values @ triangle(root.T).T
         sd = np.linalg.norm(loading, axis=1)
         z = special.ndtri((1 + level) / 2)
         if simultaneous:

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from hpfr_pm.design.mean import MeanDesign
-from hpfr_pm.design.rank import independent
+from hpfr_pm.design.rank import independent, triangle
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import ConvergenceWarning, warn
 from hpfr_pm.mle.uncertainty import Uncertainty
@@ -59,7 +59,7 @@ def _statistic(estimate: Array, root: Array, penalty: Array) -> tuple[float, flo
     A penalty shrinks each of its own directions by a factor f, and one shrunk to nothing holds no
     evidence. So only the least shrunk Σ(2f − f²) directions count, the last of them in part.
     """
-    lower = np.linalg.qr(root.T, mode="r").T
+    lower = triangle(root.T).T
     z = linalg.solve_triangular(lower, estimate, lower=True)
     if not penalty.any():
         return float(z @ z), len(z)

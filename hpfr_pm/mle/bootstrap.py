@@ -16,7 +16,7 @@ _MOST_FALL = 5.0
 
 def _balanced_normals(rng: np.random.Generator, count: int, size: int) -> Array:
     """Draw standard normal vectors in ± pairs, with an exact covariance where there are enough."""
-    half = rng.standard_normal(((count + 1) // 2, size))
+    half: Array = rng.standard_normal(((count + 1) // 2, size))
     if len(half) >= max(3 * size, 10):
         half = np.linalg.solve(square_root(half.T @ half / len(half)), half.T).T
     return np.stack([half, -half], axis=1).reshape(2 * len(half), size)[:count]

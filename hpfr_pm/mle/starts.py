@@ -92,7 +92,7 @@ def _noise_share(problem: Problem, size: float) -> float:
     steps = np.diff(problem.residual)[within[:-1]]
     # A step from one row to the next holds the noise twice, and whatever else moves.
     most = steps @ steps / (2 * len(steps) * size) if len(steps) else 1.0
-    others = max(np.count_nonzero(problem.space.degrees) - 1, 1)
+    others = max(int(np.count_nonzero(problem.space.degrees)) - 1, 1)
     return float(np.clip(others * most / max(1 - most, 1e-3), 0.02, 1))
 
 
