@@ -52,8 +52,8 @@ def renal_like(seed: Seed = 0) -> pd.DataFrame:
         sigma = _INTERCEPT + _PROCESS * np.exp(-squares / 2) + _NOISE * np.eye(now + 1)
         # The factor's last row draws this month given the earlier ones.
         random = np.vecdot(np.linalg.cholesky(sigma)[:, -1], shocks[:, : now + 1])
-        terms = 1, month[now], dose[:, -1], dose[:, -1] ** 2
-        mean = sum(value * term for value, term in zip(_COEFFICIENTS, terms, strict=True))
+        start, trend, linear, square = _COEFFICIENTS
+        mean = start + trend * month[now] + linear * dose[:, -1] + square * dose[:, -1] ** 2
         hb[:, now] = mean + random - decline[:, now]
         level = np.clip(level + _GAIN * (_TARGET - hb[:, now]), 0, np.log1p(10 * _MOST_DOSE))
         prescribed[:, _LAG + now] = _in_steps(level)
