@@ -40,6 +40,8 @@ def interpreted() -> Iterator[None]:
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
         warnings.filterwarnings("ignore", "Loop fusion failed")
+        # From its own gradient of a Cholesky factor, which is small here.
+        warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous arrays")
         yield
 
 
