@@ -92,9 +92,8 @@ def test_a_replaced_prior_moves_its_parameter_as_normal_theory_says():
     [
         {"random": "1 + Days", "random_cov": "full", "kernel": None},
         {"formula": "Reaction ~ 1", "varying": "1", "basis": hp.BSpline(12, penalty="auto")},
-        {"approximation": hp.Nystrom(rank=8), "family": "normal"},
     ],
-    ids=["correlated", "smoothed", "nystrom"],
+    ids=["correlated", "smoothed"],
 )
 def test_other_designs_converge_under_numba(options):
     """Object mode would warn. The smoothed curve is nearly straight, which makes a funnel."""
@@ -103,3 +102,14 @@ def test_other_designs_converge_under_numba(options):
     assert gap["estimate"].abs().mean() < 0.1 * np.sqrt(
         posterior.summary()["mean"]["noise.variance"]
     )
+
+
+def test_the_nystrom_posterior_is_the_exact_one():
+    """The MLE is no reference here: its lengthscale is 1.9, and the posterior's mean is 2.9."""
+    exact = sampled("sleepstudy", "normal")
+    low_rank = exact.model.replace(approximation=hp.Nystrom(rank=8)).sample(**QUIET | {"seed": 2})
+    ours, theirs = low_rank.summary(), exact.summary()
+    error = np.hypot(ours["mcse"], theirs["mcse"])
+    assert (np.abs(ours["mean"] - theirs["mean"]) < 4 * error).all()
+    gap = low_rank.predict(interval=None) - exact.predict(interval=None)
+    assert gap["estimate"].abs().mean() < 0.1 * np.sqrt(theirs["mean"]["noise.variance"])
