@@ -259,7 +259,7 @@ class HPFR:
         Warns
         -----
         ConvergenceWarning
-            If no maximum was reached. The result is then the best fit so far.
+            If no maximum was reached: the iterations ran out, or the likelihood has only a pole.
         """
         check_choice("backend", backend, BACKENDS)
         max_iter = (200 if accelerate else 5000) if max_iter is None else max_iter
@@ -272,16 +272,11 @@ class HPFR:
             def report(stage: str, loglik: float) -> None:
                 shown.update(f"{stage}: log-likelihood {loglik:.3f}")
 
-            found = estimate(problem, Search(tol, max_iter, report), accelerate)
+            found, trouble = estimate(problem, Search(tol, max_iter, report), accelerate)
             fit = Fit(self, found, problem.plan.backend)
             self._solver.warn_of_low_rank(found.working[self._space.psi], self._space)
-        if not found.converged:
-            cure = "Raise max_iter" if len(found.path) > max_iter else "Try a simpler covariance"
-            warn(
-                f"ECME stopped after {len(found.path) - 1} iterations without converging. This is "
-                f"the best fit so far, and its standard errors may be wrong. {cure}.",
-                ConvergenceWarning,
-            )
+        if trouble:
+            warn(trouble, ConvergenceWarning)
         return fit
 
     def priors(self) -> pd.DataFrame:
@@ -363,7 +358,8 @@ class HPFR:
         Warns
         -----
         ConvergenceWarning
-            For 0.5% divergences or more, an R-hat over 1.01, or a bulk ESS under 400.
+            For 0.5% divergences or more, an R-hat over 1.01, or a bulk ESS under 400; and at once
+            if the fit that the chains start from finds no maximum.
         """
         from hpfr_pm.bayes import diagnostics, sampling
 
@@ -376,10 +372,14 @@ class HPFR:
         return posterior
 
     def _maximum(self) -> Estimate:
-        """Fit in silence. A sampler only starts there, so convergence does not matter."""
+        """Fit for a sampler, which only starts there, so that the priors may yet mend a miss."""
         with single_threaded_blas(), np.errstate(all="ignore"):
             problem = Problem.build(self._space, self._solver, "auto")
-            return estimate(problem, Search(1e-7, 200, lambda stage, loglik: None), True)
+            found, trouble = estimate(problem, Search(1e-7, 200, lambda stage, loglik: None), True)
+        if trouble:
+            start = "Sampling starts from a fit that failed, so chains may be slow or stuck."
+            warn(f"{start} {trouble}", ConvergenceWarning)
+        return found
 
     def __repr__(self) -> str:
         rows = self._space.design.rows

@@ -32,7 +32,9 @@ class ExponentialPower(ScaleMixture):
     lighter than Student-t's, so a wild subject is weighted down less.
     """
 
-    parameters = (Parameter("shape", "positive", _LEAST, _MOST, starts=(1.2,), limits=(0.0, 2.0)),)
+    parameters = (
+        Parameter("shape", "positive", _LEAST, _MOST, starts=(1.2, 1.95), limits=(0.0, 2.0)),
+    )
 
     def __init__(self, shape: float | None = None) -> None:
         super().__init__(shape=shape)

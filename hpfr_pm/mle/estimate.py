@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hpfr_pm.errors import warn
-from hpfr_pm.mle import plain, smoothing
+from hpfr_pm.mle import plain, poles, smoothing
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run, begin
 from hpfr_pm.mle.problem import Problem
@@ -36,8 +35,8 @@ class Estimate:
     held: Array  # on a bound or not determined by the data, so left out of the covariance
 
 
-def estimate(problem: Problem, search: Search, accelerate: bool) -> Estimate:
-    """Maximise the likelihood."""
+def estimate(problem: Problem, search: Search, accelerate: bool) -> tuple[Estimate, str | None]:
+    """Maximise the likelihood. Returns the estimate and, if that is no maximum, the reason."""
     first = search.maximise if accelerate else partial(plain.maximise, search)
     run, strengths, settled = smoothing.maximise(search, problem, first)
     problem, state = smoothing.penalised(problem, strengths), run.state
@@ -48,25 +47,19 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> Estimate:
     freedom, loglik = np.ones(len(state.beta)), state.objective
     if problem.penalty is not None:
         back = problem.space.design.to_coefficients
-        shrunk = back @ np.linalg.solve(least_squares, problem.penalty.matrix) @ np.linalg.inv(back)
+        shrunk = back @ np.linalg.lstsq(least_squares, problem.penalty.matrix)[0]
+        shrunk = shrunk @ np.linalg.inv(back)
         freedom, loglik = 1 - np.diag(shrunk), loglik + problem.penalty.value(state.beta)
     chart = run.outlook.chart
     side = (chart.value >= chart.upper * (1 - 1e-9)) * 1
     side -= chart.value <= chart.lower + 1e-9 * np.abs(np.nan_to_num(chart.lower))
     side[len(state.psi) - 1] = -int(state.psi[-1] < 3 * chart.lower[len(state.psi) - 1])
-    noise, at = state.psi[-1], len(state.psi) - 1
-    still_rising = side[at] and score[len(state.beta) + at] * noise < -0.1
-    if still_rising or noise < 1e3 * problem.parameters[at].lower:
-        warn(
-            "The model passes through some rows exactly, so the likelihood has no proper maximum "
-            "and the standard errors are too small. There are too few rows for this many "
-            "parameters, or many tied responses. Simplify the model, or fix the family's shape."
-        )
-    return Estimate(
+    trouble = _trouble(problem, run, search, settled, len(path) - 1)
+    found = Estimate(
         working=state.working,
         loglik=loglik,
         path=np.array(path),
-        converged=settled and run.converged(search.tolerance),
+        converged=trouble is None,
         score=score,
         information=information,
         distance=state.distance,
@@ -75,6 +68,19 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> Estimate:
         unit=chart.unit,
         side=side,
         held=_held(problem, run, information, side != 0),
+    )
+    return found, trouble
+
+
+def _trouble(problem: Problem, run: Run, search: Search, settled: bool, steps: int) -> str | None:
+    if poles.on_pole(problem, run):
+        return poles.describe(problem, run)
+    if settled and run.converged(search.tolerance):
+        return None
+    cure = "Raise max_iter" if steps >= search.max_iter else "Try a simpler covariance"
+    return (
+        f"ECME stopped after {steps} iterations without converging. This is the best fit so far, "
+        f"and its standard errors may be wrong. {cure}."
     )
 
 

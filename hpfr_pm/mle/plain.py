@@ -30,7 +30,7 @@ def maximise(search: Search, problem: Problem) -> Run:
     beta = np.zeros(problem.mean.shape[1])  # 1: the working β is measured from least squares
     psi = inner.maximise(_q_function(problem, beta, np.ones(len(problem.lengths)))).state.psi  # 2
     run = begin(problem, problem.at(beta, psi, first_shape(problem), 2))  # 3
-    while len(run.path) <= search.max_iter and not run.finished(search.tolerance):
+    while not search.over(problem, run):
         state = run.state
         weight = state.terms.weight  # 4
         beta = beta_step(problem, state, rescale=False).beta  # 5

@@ -1,14 +1,17 @@
 """Finding the highest of the likelihood's maxima: several starts, raced against each other."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from hpfr_pm.errors import DataError
+from hpfr_pm.families import Normal
 from hpfr_pm.mle import starts
 from hpfr_pm.mle.chart import Chart
 from hpfr_pm.mle.ecme import Run, begin, iterate
+from hpfr_pm.mle.poles import on_pole
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.mle.steps import best, beta_step, first_shape, other_shapes, settle, with_normal_tails
 from hpfr_pm.symbolic import Array
@@ -54,8 +57,9 @@ class Search:
         top = self.climb(problem, runs[0])
         for rival in runs[1:]:
             if _height(rival) + min(3 * rival.gain + 0.02, 100 * rival.gain) > _height(top) + _TIE:
-                top = _better(top, self.climb(problem, rival))
-        return self.simplify(problem, self.reshape(problem, top))
+                top = _better(problem, top, self.climb(problem, rival))
+        top = self.escape(problem, top)
+        return top if on_pole(problem, top) else self.simplify(problem, self.reshape(problem, top))
 
     def launch(self, problem: Problem, beta: Array, points: Iterable[Array]) -> list[Run]:
         """Begin a run at each start at which the likelihood is finite."""
@@ -77,7 +81,9 @@ class Search:
     def race(self, problem: Problem, runs: list[Run]) -> list[Run]:
         """Advance all runs together, dropping those that join a better one or cannot catch up."""
         for _ in range(30):
-            runs.sort(key=_height, reverse=True)
+            if not (proper := [run for run in runs if not on_pole(problem, run)]):
+                break
+            runs = sorted(proper, key=_height, reverse=True)
             kept = runs[:1]
             for run in runs[1:]:
                 hope = run.state.objective + 4 * run.gain + _SLACK
@@ -95,11 +101,42 @@ class Search:
         return sorted(runs, key=_height, reverse=True)
 
     def climb(self, problem: Problem, run: Run) -> Run:
-        """Iterate to convergence, or until the iterations run out."""
-        while len(run.path) <= self.max_iter and not run.finished(self.tolerance):
+        """Iterate to convergence or to a pole, or until the iterations run out."""
+        while not self.over(problem, run):
             run = iterate(problem, run, self.tolerance)
             self.report("ECME", run.state.objective)
         return run
+
+    def over(self, problem: Problem, run: Run) -> bool:
+        """Tell whether a run must stop. Further up a pole, Σ would no longer factorise."""
+        spent = len(run.path) > self.max_iter
+        return spent or run.finished(self.tolerance) or on_pole(problem, run)
+
+    def escape(self, problem: Problem, run: Run) -> Run:
+        """Swap a run on a pole for a proper maximum near the normal fit, if there is one."""
+        if not on_pole(problem, run):
+            return run
+        normal = replace(problem, family=Normal())
+        beta, size = starts.first_mean(normal)
+        runs = self.launch(normal, beta, starts.covariance_starts(normal, size, thorough=False))
+        found = self._best_proper(normal, runs)
+        if found is None or not problem.family.parameters:
+            return found or run
+        states = [
+            problem.at(found.state.beta, found.state.psi, np.array(shape), 1)
+            for shape in product(*(parameter.starts for parameter in problem.shapes))
+        ]
+        states += [*other_shapes(problem, states[0]), with_normal_tails(problem, states[0])]
+        distinct = {id(state): state for state in states}.values()
+        return self._best_proper(problem, [begin(problem, state) for state in distinct]) or run
+
+    def _best_proper(self, problem: Problem, runs: list[Run]) -> Run | None:
+        """Climb each run alone, since in a race one that heads for a pole would oust the rest."""
+        ends = [self.climb(problem, run) for run in runs]
+        proper = [
+            end for end in ends if end.converged(self.tolerance) and not on_pole(problem, end)
+        ]
+        return max(proper, key=_height, default=None)
 
     def reshape(self, problem: Problem, run: Run) -> Run:
         """Try the shapes' other starts, where they may have several maxima or sit at a limit."""
@@ -124,7 +161,7 @@ class Search:
             ]
         for rival in self.race(problem, [first := run, *rivals]):
             if rival is not first:
-                run = _better(run, self.climb(problem, rival))
+                run = _better(problem, run, self.climb(problem, rival))
         return run
 
     def simplify(self, problem: Problem, run: Run) -> Run:
@@ -152,8 +189,10 @@ def _height(run: Run) -> float:
     return run.state.objective
 
 
-def _better(run: Run, rival: Run) -> Run:
-    """Keep the first of two runs that tie, so that rounding does not choose."""
+def _better(problem: Problem, run: Run, rival: Run) -> Run:
+    """Keep a maximum over a pole; and the first of a tie, so that rounding does not choose."""
+    if (lost := on_pole(problem, run)) != on_pole(problem, rival):
+        return rival if lost else run
     return rival if _height(rival) > _height(run) + _TIE else run
 
 

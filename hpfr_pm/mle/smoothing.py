@@ -8,6 +8,7 @@ import numpy as np
 from hpfr_pm.mle import starts
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.poles import on_pole
 from hpfr_pm.mle.problem import Penalty, Problem, State
 from hpfr_pm.mle.search import Search
 from hpfr_pm.mle.steps import first_shape
@@ -45,16 +46,17 @@ def maximise(
     psi = starts.covariance_starts(problem, size, False)[0]
     state = problem.at(beta, psi, first_shape(problem), 1)
     strengths = np.exp(_Marginal(problem, state).balance - 3)
-    run = first(penalised(problem, strengths))
+    run = first(current := penalised(problem, strengths))
     for _ in range(60):
+        if on_pole(current, run):
+            break
         better, gain = _Marginal(problem, run.state).best(strengths)
         if gain < 100 * search.tolerance:
             return run, strengths, True
         strengths, state = better, run.state
         current = penalised(problem, strengths)
-        run = search.climb(
-            current, begin(current, current.at(state.beta, state.psi, state.shape, 2))
-        )
+        run = begin(current, current.at(state.beta, state.psi, state.shape, 2))
+        run = search.escape(current, search.climb(current, run))
     return run, strengths, False
 
 

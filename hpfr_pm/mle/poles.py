@@ -1,0 +1,54 @@
+"""Telling a pole of the likelihood from a maximum.
+
+Where the model can pass through some rows exactly, the likelihood may grow without limit as their
+variance shrinks. As with a normal mixture, the estimate that is wanted is the best proper maximum.
+"""
+
+import numpy as np
+
+from hpfr_pm.errors import listed
+from hpfr_pm.mle.derivatives import quadratic
+from hpfr_pm.mle.ecme import Run
+from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.symbolic import Array
+
+#: A subject holds the mean at a distance under the first, and the second times the median weight.
+_EXACT = 1e-8
+_OUTWEIGHS = 1e6
+
+
+def _holders(state: State) -> Array:
+    """Mark the subjects that the mean passes through, and that leave the others no say."""
+    exact, weight = state.distance < _EXACT, state.terms.weight
+    return exact & (weight > _OUTWEIGHS * np.median(weight)) if exact.any() else exact
+
+
+def on_pole(problem: Problem, run: Run) -> bool:
+    """Tell whether a run has reached a pole: in one subject's scale, or in the noise variance."""
+    state, at = run.state, len(run.state.psi) - 1
+    noise = state.psi[at]
+    if _holders(state).any() or noise < 1e3 * problem.parameters[at].lower:
+        return True
+    # A noise variance of zero is an ordinary boundary, unless the likelihood is still rising there.
+    on_floor = noise < 3 * run.outlook.chart.lower[at]
+    return bool(on_floor and quadratic(problem, state).score[len(state.beta) + at] * noise < -0.1)
+
+
+def describe(problem: Problem, run: Run) -> str:
+    """Word the warning for a run that is on a pole."""
+    design, holders = problem.space.design, _holders(run.state)
+    advice = "There are too few rows for it, or many tied responses. Simplify the model."
+    if holders.any():
+        advice = (
+            f"They are those of {design.subject} {listed(design.rows.subjects[holders])}. Give the "
+            'mean fewer terms or knots, or use family="t", whose estimated ν stays off this pole.'
+        )
+    elif repeats := int(design.data.duplicated().sum()):
+        advice = (
+            f"{repeats} rows repeat another in every column that is used. If they are copies, "
+            "drop them with .drop_duplicates(); if they are true ties, try kernel=None."
+        )
+    return (
+        "The model passes through some rows exactly, so the likelihood has a pole, and no proper "
+        f"maximum was found. Do not use this fit's estimates, errors or criteria. {advice}"
+    )
