@@ -97,6 +97,21 @@ def test_a_subject_that_is_fitted_exactly_is_no_pole_by_itself(sleep):
     assert fit.converged
 
 
+def test_no_noise_under_a_steep_trend_is_a_boundary_and_no_pole():
+    # Smooth curves under a rough kernel put the noise at zero; the trend is in the mean's span.
+    rng, times = np.random.default_rng(0), np.tile(np.arange(8.0), 20)
+    phase = np.repeat(rng.uniform(0, 2 * np.pi, 20), 8)
+    data = pd.DataFrame({"id": np.repeat(np.arange(20), 8), "t": times, "y": np.sin(times + phase)})
+    options = {"subject": "id", "time": "t", "kernel": "exponential", "family": "normal"}
+    flat, steep = (
+        hp.HPFR("y ~ t", data.assign(y=data.y + slope * times), **options).fit()
+        for slope in (0, 1000)
+    )
+    assert "noise.variance" in flat.at_boundary
+    assert steep.converged
+    assert steep.loglik == pytest.approx(flat.loglik, abs=1e-4)
+
+
 def test_sampling_warns_before_it_starts_from_a_pole():
     # The tests raise each warning, so this one stops the call before any draw.
     with pytest.raises(hp.ConvergenceWarning, match=f"starts from a fit that failed.*{POLE}"):

@@ -24,13 +24,13 @@ def _holders(state: State) -> Array:
 
 
 def on_pole(problem: Problem, run: Run) -> bool:
-    """Tell whether a run has reached a pole: in one subject's scale, or in the noise variance."""
+    """Tell whether a run has reached a pole: in one subject's scale, in all of Σ, or the noise."""
     state, at = run.state, len(run.state.psi) - 1
-    noise = state.psi[at]
-    if _holders(state).any() or noise < 1e3 * problem.parameters[at].lower:
+    noise, nothing = state.psi[at], 1e3 * problem.parameters[at].lower
+    if _holders(state).any() or (noise < nothing and problem.level(state.psi) < nothing):
         return True
     # A noise variance of zero is an ordinary boundary, unless the likelihood is still rising there.
-    on_floor = noise < 3 * run.outlook.chart.lower[at]
+    on_floor = noise < max(nothing, 3 * run.outlook.chart.lower[at])
     return bool(on_floor and quadratic(problem, state).score[len(state.beta) + at] * noise < -0.1)
 
 
