@@ -139,3 +139,15 @@ def test_influence_refuses_what_it_cannot_do(fit):
             fit.influence(subjects)
     with pytest.raises(hp.DataError, match=r"left out determine 'arm\[T.c\]'"):
         build("y ~ arm", trial(subjects=5), kernel=None).fit().influence(103)
+
+
+@pytest.mark.parametrize("family", ["t", "slash", "contaminated"])
+def test_a_wild_subject_among_few_does_not_pass_for_the_typical_one(family):
+    ids = np.repeat(np.arange(6), 20)
+    y = np.random.default_rng(0).normal(size=len(ids)) + 60 * (ids == 0)
+    data = pd.DataFrame({"id": ids, "t": np.tile(np.arange(20), 6), "arm": ids % 2, "y": y})
+    options = {"subject": "id", "time": "t", "kernel": None, "random": None, "family": family}
+    fit = hp.HPFR("y ~ arm", data, **options).fit()
+    assert fit.subjects["weight"].idxmin() == 0
+    # The arm's other 40 rows have a mean with a standard error of 0.16.
+    assert fit.params["Intercept"] == pytest.approx(data.query("id in (2, 4)").y.mean(), abs=0.16)

@@ -13,7 +13,15 @@ from hpfr_pm.mle.chart import Chart
 from hpfr_pm.mle.ecme import Run, begin, iterate
 from hpfr_pm.mle.poles import on_pole
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.steps import best, beta_step, first_shape, other_shapes, settle, with_normal_tails
+from hpfr_pm.mle.steps import (
+    best,
+    beta_step,
+    first_shape,
+    other_means,
+    other_shapes,
+    settle,
+    with_normal_tails,
+)
 from hpfr_pm.symbolic import Array
 
 #: Log-likelihoods this close are a tie, which goes to the simpler model.
@@ -22,6 +30,8 @@ _TIE = 1e-6
 _SLACK = 2.0
 #: Matrix entries from which a doubtful fit is searched around, and not afresh.
 _VAST = 250_000
+#: Up to this many subjects, each in turn is suspected of holding the mean.
+_FEW = 15
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,9 @@ class Search:
             if _height(rival) + min(3 * rival.gain + 0.02, 100 * rival.gain) > _height(top) + _TIE:
                 top = _better(problem, top, self.climb(problem, rival))
         top = self.escape(problem, top)
-        return top if on_pole(problem, top) else self.simplify(problem, self.reshape(problem, top))
+        if on_pole(problem, top):
+            return top
+        return self.simplify(problem, self.reshape(problem, self.recentre(problem, top)))
 
     def launch(self, problem: Problem, beta: Array, points: Iterable[Array]) -> list[Run]:
         """Begin a run at each start at which the likelihood is finite."""
@@ -138,6 +150,15 @@ class Search:
         ]
         return max(proper, key=_height, default=None)
 
+    def recentre(self, problem: Problem, run: Run) -> Run:
+        """Try the mean without each subject: among few, a wild one can pass for the typical."""
+        heavy, few = problem.family.parameters, len(problem.lengths) <= _FEW
+        if not (heavy and few) or len(run.path) > self.max_iter:
+            return run
+        others = [settle(problem, other, 0.01) for other in other_means(problem, run.state)]
+        rivals = [begin(problem, other) for other in others if other.objective > _height(run) - 15]
+        return self.challenge(problem, run, rivals)
+
     def reshape(self, problem: Problem, run: Run) -> Run:
         """Try the shapes' other starts, where they may have several maxima or sit at a limit."""
         state = run.state
@@ -159,6 +180,10 @@ class Search:
             rivals = [
                 rival for rival in rivals if _height(rival) + rival.gain > _height(run) + 1e-3
             ]
+        return self.challenge(problem, run, rivals)
+
+    def challenge(self, problem: Problem, run: Run, rivals: list[Run]) -> Run:
+        """Race rivals against a finished run, and return the best at the end."""
         for rival in self.race(problem, [first := run, *rivals]):
             if rival is not first:
                 run = _better(problem, run, self.climb(problem, rival))

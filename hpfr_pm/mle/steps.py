@@ -17,9 +17,9 @@ def solve_positive(matrix: Array, right: Array) -> Array | None:
     return None if failed else solution
 
 
-def beta_step(problem: Problem, state: State, rescale: bool, enough: float = 0.0) -> State:
-    """Take the E-step's weights, and maximise Q over β and, if asked, the scale of Σ."""
-    weight, size = state.terms.weight, len(state.beta)
+def _weighted_move(problem: Problem, state: State, weight: Array) -> tuple[Array, ...]:
+    """Solve for β's move under these weights. Returns it, Z′WZ, Z′We, and that less the penalty."""
+    size = len(state.beta)
     gram = state.summaries.products.weighted(weight)[:size, :size] / state.scale
     slope = weight @ state.products[:, :size] / state.scale
     matrix, right = gram, slope
@@ -28,6 +28,13 @@ def beta_step(problem: Problem, state: State, rescale: bool, enough: float = 0.0
     move = solve_positive(matrix, right)
     if move is None:
         move = np.linalg.lstsq(matrix, right)[0]
+    return move, gram, slope, right
+
+
+def beta_step(problem: Problem, state: State, rescale: bool, enough: float = 0.0) -> State:
+    """Take the E-step's weights, and maximise Q over β and, if asked, the scale of Σ."""
+    weight = state.terms.weight
+    move, gram, slope, right = _weighted_move(problem, state, weight)
     total = weight @ state.distance
     left = max(total - 2 * move @ slope + move @ gram @ move, 1e-8 * total)
     scale = max(left / len(problem.residual), problem.least_scale(state)) if rescale else 1.0
@@ -105,6 +112,20 @@ def other_shapes(problem: Problem, state: State, most: int | None = None) -> lis
         scale = max(scale, problem.least_scale(state)) if problem.space.scalable else 1.0
         moved.append(problem.step(state, scale=scale, shape=np.array(shape)))
     return sorted(moved, key=lambda other: -other.objective)
+
+
+def other_means(problem: Problem, state: State) -> list[State]:
+    """Return the state with β fitted to all subjects but one, for each that has a hold on β."""
+    moved, weight = [], state.terms.weight
+    _, gram, *_ = _weighted_move(problem, state, weight)
+    for out in np.eye(len(weight), dtype=bool):
+        # A trace of weight keeps the coefficients that this subject alone determines.
+        move, *_ = _weighted_move(problem, state, np.where(out, 1e-4 * weight.min(), weight))
+        if move @ gram @ move > 1:  # more than a standard error
+            typical = float(np.median(problem.step(state, move).distance / problem.lengths))
+            scale = max(typical, problem.least_scale(state)) if problem.space.scalable else 1.0
+            moved.append(problem.step(state, move, scale, first_shape(problem)))
+    return moved
 
 
 def with_normal_tails(problem: Problem, state: State) -> State:
