@@ -28,6 +28,8 @@ from hpfr_pm.symbolic import Array
 _TIE = 1e-6
 #: A run may gain this much more than its quadratic model suggests.
 _SLACK = 2.0
+#: A rival to a finished run is raced only if it starts less than this far below.
+_BEHIND = 15
 #: Matrix entries from which a doubtful fit is searched around, and not afresh.
 _VAST = 250_000
 #: Up to this many subjects, each in turn is suspected of holding the mean.
@@ -102,7 +104,7 @@ class Search:
                 if hope > _height(runs[0]) and not any(_joins(problem, run, o) for o in kept):
                     kept.append(run)
             loose = 0.02 if len(kept) > 1 else 0.5
-            live = [r.gain > loose and not r.stuck and len(r.path) <= self.max_iter for r in kept]
+            live = [r.gain > loose and not r.stuck and not self.spent(r) for r in kept]
             if not any(live):
                 return kept
             runs = [
@@ -119,10 +121,13 @@ class Search:
             self.report("ECME", run.state.objective)
         return run
 
+    def spent(self, run: Run) -> bool:
+        """Tell whether a run has used up its iterations."""
+        return len(run.path) > self.max_iter
+
     def over(self, problem: Problem, run: Run) -> bool:
         """Tell whether a run must stop. Further up a pole, Σ would no longer factorise."""
-        spent = len(run.path) > self.max_iter
-        return spent or run.finished(self.tolerance) or on_pole(problem, run)
+        return self.spent(run) or run.finished(self.tolerance) or on_pole(problem, run)
 
     def escape(self, problem: Problem, run: Run) -> Run:
         """Swap a run on a pole for a proper maximum near the normal fit, if there is one."""
@@ -138,9 +143,10 @@ class Search:
             problem.at(found.state.beta, found.state.psi, np.array(shape), 1)
             for shape in product(*(parameter.starts for parameter in problem.shapes))
         ]
-        states += [*other_shapes(problem, states[0]), with_normal_tails(problem, states[0])]
-        distinct = {id(state): state for state in states}.values()
-        return self._best_proper(problem, [begin(problem, state) for state in distinct]) or run
+        states += other_shapes(problem, states[0])
+        if (limit := with_normal_tails(problem, states[0])) is not states[0]:
+            states.append(limit)
+        return self._best_proper(problem, [begin(problem, state) for state in states]) or run
 
     def _best_proper(self, problem: Problem, runs: list[Run]) -> Run | None:
         """Climb each run alone, since in a race one that heads for a pole would oust the rest."""
@@ -153,16 +159,16 @@ class Search:
     def recentre(self, problem: Problem, run: Run) -> Run:
         """Try the mean without each subject: among few, a wild one can pass for the typical."""
         heavy, few = problem.family.parameters, len(problem.lengths) <= _FEW
-        if not (heavy and few) or len(run.path) > self.max_iter:
+        if not (heavy and few) or self.spent(run):
             return run
         others = [settle(problem, other, 0.01) for other in other_means(problem, run.state)]
-        rivals = [begin(problem, other) for other in others if other.objective > _height(run) - 15]
-        return self.challenge(problem, run, rivals)
+        hopeful = [other for other in others if other.objective > _height(run) - _BEHIND]
+        return self.challenge(problem, run, [begin(problem, other) for other in hopeful])
 
     def reshape(self, problem: Problem, run: Run) -> Run:
         """Try the shapes' other starts, where they may have several maxima or sit at a limit."""
         state = run.state
-        if not len(state.shape) or len(run.path) > self.max_iter:
+        if not len(state.shape) or self.spent(run):
             return run
         few = len(problem.lengths) < 100
         others = other_shapes(problem, state)[: 4 if few else 1]
@@ -172,7 +178,7 @@ class Search:
         for other in others:
             chart = Chart.of(problem.shapes, state.shape)
             if (
-                other.objective > state.objective - 15
+                other.objective > state.objective - _BEHIND
                 and np.abs(chart.coordinate(other.shape)).max() > 0.3
             ):
                 rivals.append(begin(problem, settle(problem, other, 0.01)))
