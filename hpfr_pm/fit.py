@@ -11,7 +11,7 @@ from hpfr_pm import storage
 from hpfr_pm.errors import check_choice, check_level
 from hpfr_pm.inference import curves, dose, influence, residuals, subjects, wald
 from hpfr_pm.inference.summary import Summary, summarise
-from hpfr_pm.likelihood.space import Draws
+from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.bootstrap import AsymptoticLaw
 from hpfr_pm.mle.derivatives import expected_information

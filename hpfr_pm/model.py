@@ -22,8 +22,8 @@ from hpfr_pm.families import FAMILIES, Family, StudentT
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import KERNELS, Kernel, SquaredExponential
 from hpfr_pm.likelihood.nystrom import Nystrom
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import BACKENDS, Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate, estimate
 from hpfr_pm.mle.problem import Problem
@@ -137,7 +137,7 @@ class HPFR:
             design = Design(
                 data=data, scope=scope, **{name: self._settings[name] for name in names}
             )
-            self._space = Space(design, settings["random_cov"] == "full", family)
+            self._space = ParameterSpace(design, settings["random_cov"] == "full", family)
         anchors = approximation.anchors(design.rows.kernel) if approximation and kernel else None
         self._solver = Solver(self._space.form, anchors)
         self._solver.refuse_long(design.rows)

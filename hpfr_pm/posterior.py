@@ -9,7 +9,7 @@ import pandas as pd
 
 from hpfr_pm.errors import DataError, check_count, check_level
 from hpfr_pm.fit import Fit
-from hpfr_pm.likelihood.space import Draws
+from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.prediction.forecaster import Forecaster, Seed, entropy
 from hpfr_pm.symbolic import Array
 

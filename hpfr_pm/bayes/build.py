@@ -15,14 +15,14 @@ from hpfr_pm.bayes.stacks import interpreted, pm
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.errors import DataError
 from hpfr_pm.likelihood.covariance import Matrix
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.symbolic import Array, Tensor
 
 
 def build(
-    space: Space,
+    space: ParameterSpace,
     solver: Solver,
     fit: Callable[[], Estimate],
     latent: bool,
@@ -56,7 +56,7 @@ def labels(subjects: pd.Index) -> Array:
     return subjects.to_numpy() if plain else np.array([str(label) for label in subjects])
 
 
-def _kernel(variables: Variables, space: Space) -> list[Tensor]:
+def _kernel(variables: Variables, space: ParameterSpace) -> list[Tensor]:
     kinds: dict[str, list[Any]] = {}
     for slot in space.form.slots:
         kinds.setdefault(f"kernel.{slot.name.partition('[')[0]}", []).append(slot)
@@ -69,7 +69,7 @@ def _kernel(variables: Variables, space: Space) -> list[Tensor]:
     return values
 
 
-def _effects(variables: Variables, space: Space) -> tuple[Matrix, Matrix]:
+def _effects(variables: Variables, space: ParameterSpace) -> tuple[Matrix, Matrix]:
     """Build the entries of B and of its Cholesky factor."""
     terms, names = space.design.random_names, space.names[space.random]
     if not terms:
@@ -89,7 +89,7 @@ def _effects(variables: Variables, space: Space) -> tuple[Matrix, Matrix]:
     return matrix, {(i, j): sd[i] * entry for (i, j), entry in root.items()}
 
 
-def _correlation_root(variables: Variables, space: Space, names: list[str]) -> Matrix:
+def _correlation_root(variables: Variables, space: ParameterSpace, names: list[str]) -> Matrix:
     """Build the correlations' Cholesky factor from partial correlations, any of which is valid.
 
     Beta laws on them make the LKJ prior. Those with the first term are plain correlations.
@@ -121,7 +121,7 @@ def _correlation_root(variables: Variables, space: Space, names: list[str]) -> M
 
 
 def _observe(
-    space: Space,
+    space: ParameterSpace,
     sigma: Matrices,
     location: Tensor,
     parts: list[Tensor],

@@ -11,8 +11,8 @@ from hpfr_pm.bayes.priors import penalty_names
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.design.rank import whitener
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
@@ -64,7 +64,9 @@ class Shrunk(pm.logprob.transforms.Transform):
         return -pt.log(self._precision(inputs)) / 2
 
 
-def mean(variables: Variables, space: Space, solver: Solver, fit: Callable[[], Estimate]) -> Tensor:
+def mean(
+    variables: Variables, space: ParameterSpace, solver: Solver, fit: Callable[[], Estimate]
+) -> Tensor:
     """Add `beta` and `varying` to the model, and build Aβ in the order of the model's table."""
     design, rows, curves = space.design, space.design.rows, space.design.mean.curves
     n_fixed = space.n_mean - sum(map(len, curves.values()))
@@ -92,7 +94,7 @@ def mean(variables: Variables, space: Space, solver: Solver, fit: Callable[[], E
 
 
 def _penalised(
-    variables: Variables, space: Space, solver: Solver, estimate: Estimate, spread: float
+    variables: Variables, space: ParameterSpace, solver: Solver, estimate: Estimate, spread: float
 ) -> Tensor:
     """Build each curve as a straight line, with a wide prior, plus bends of variance 1/penalty."""
     mean = space.design.mean
@@ -128,7 +130,7 @@ def _penalised(
     return pt.sum(line[:, None, :] * lines, axis=2) + pt.sum(bends[:, None, :] * shapes, axis=2)
 
 
-def _bends(space: Space, solver: Solver, estimate: Estimate) -> tuple[Array, Array, Array]:
+def _bends(space: ParameterSpace, solver: Solver, estimate: Estimate) -> tuple[Array, Array, Array]:
     """Rotate each curve's differences so that the data inform them separately.
 
     Returns the rotations, the information in each direction, and that times its estimate.

@@ -9,8 +9,8 @@ from scipy import special
 
 from hpfr_pm.errors import DataError, nearest
 from hpfr_pm.families import Contaminated, Slash, StudentT
+from hpfr_pm.likelihood.parameter_space import ParameterSpace, Spacing
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Space, Spacing
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 
@@ -68,7 +68,7 @@ def _length(spacing: Spacing) -> Prior:
     return _prior("InverseGamma", alpha=alpha, beta=low * special.gammainccinv(alpha, _TAIL))
 
 
-def _shape(space: Space, parameter: Parameter) -> Prior:
+def _shape(space: ParameterSpace, parameter: Parameter) -> Prior:
     if isinstance(space.family, StudentT | Slash):
         return _prior("Gamma", alpha=2, beta=0.1 if isinstance(space.family, StudentT) else 0.2)
     if isinstance(space.family, Contaminated):
@@ -78,7 +78,7 @@ def _shape(space: Space, parameter: Parameter) -> Prior:
     return _prior("LogNormal", mu=np.log(parameter.natural(parameter.starts[0])), sigma=1)
 
 
-def _kernel(space: Space, solver: Solver, spread: float) -> list[Prior]:
+def _kernel(space: ParameterSpace, solver: Solver, spread: float) -> list[Prior]:
     slots, rows = space.form.slots, space.design.rows
     priors = {
         index: _length(space.spacing[slot.column])
@@ -105,21 +105,21 @@ def _kernel(space: Space, solver: Solver, spread: float) -> list[Prior]:
     return [priors[index] for index in range(len(slots))]
 
 
-def penalty_names(space: Space) -> list[str]:
+def penalty_names(space: ParameterSpace) -> list[str]:
     """Name the strengths of the curves' penalties, where those are sampled."""
     mean = space.design.mean
     sampled = mean.basis is not None and mean.basis.penalty == "auto"
     return [f"varying.penalty[{curve}]" for curve in mean.curves if sampled]
 
 
-def penalised_names(space: Space) -> list[str]:
+def penalised_names(space: ParameterSpace) -> list[str]:
     """Name the spline coefficients whose prior is the difference penalty."""
     mean = space.design.mean
     places = [at for curve in mean.curves.values() for at in curve if len(mean.differences)]
     return [mean.names[at] for at in places]
 
 
-def defaults(space: Space, solver: Solver) -> dict[str, Prior]:
+def defaults(space: ParameterSpace, solver: Solver) -> dict[str, Prior]:
     """Return every parameter's default prior, by name."""
     design, rows = space.design, space.design.rows
     # Centre the mean on the coefficients that make it constant, as nearly as the terms allow.
@@ -147,7 +147,7 @@ def defaults(space: Space, solver: Solver) -> dict[str, Prior]:
     return result
 
 
-def checked(space: Space, priors: Mapping[str, Any] | None) -> dict[str, Any]:
+def checked(space: ParameterSpace, priors: Mapping[str, Any] | None) -> dict[str, Any]:
     """Refuse replacements for priors that the model does not have."""
     if not isinstance(priors, Mapping | None):
         raise DataError(
@@ -175,7 +175,9 @@ def checked(space: Space, priors: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(priors or {})
 
 
-def table(space: Space, solver: Solver, replaced: Mapping[str, str] | None = None) -> pd.DataFrame:
+def table(
+    space: ParameterSpace, solver: Solver, replaced: Mapping[str, str] | None = None
+) -> pd.DataFrame:
     """Describe each prior, with the central 95% range of the default ones."""
     found = {
         name: (str(prior), prior.quantile(0.025), prior.quantile(0.975))

@@ -17,8 +17,8 @@ from hpfr_pm.bayes.stacks import inference_data, interpreted
 from hpfr_pm.bayes.target import Target
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.errors import DataError, check_choice, check_count
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.progress import Progress
@@ -52,7 +52,7 @@ def _checked(settings: Settings, sampler: str) -> None:
 
 
 def sample(
-    space: Space,
+    space: ParameterSpace,
     solver: Solver,
     fit: Callable[[], Estimate],
     settings: Settings,
@@ -111,7 +111,9 @@ def sample(
     return Sampled(inference_data(groups), variables.places, variables.described, working)
 
 
-def _start(target: Target, variables: Variables, space: Space, estimate: Estimate) -> Array:
+def _start(
+    target: Target, variables: Variables, space: ParameterSpace, estimate: Estimate
+) -> Array:
     """Centre the target on the MLE, and return the contaminated family's likeliest flags."""
     at = dict(zip(space.names, space.natural(estimate.working), strict=True))
     at |= dict(zip([n for n in variables.priors if n not in at], estimate.strengths, strict=False))
@@ -132,7 +134,11 @@ def _start(target: Target, variables: Variables, space: Space, estimate: Estimat
 
 
 def _groups(
-    model: Any, space: Space, drawn: dict[str, Array], statistics: dict[str, Array], loglik: Array
+    model: Any,
+    space: ParameterSpace,
+    drawn: dict[str, Array],
+    statistics: dict[str, Array],
+    loglik: Array,
 ) -> dict[str, xarray.Dataset]:
     rows, order = space.design.rows, np.argsort(space.design.rows.position)
     coords = {name: np.array(values) for name, values in model.coords.items() if values is not None}

@@ -3,14 +3,14 @@
 import numpy as np
 
 from hpfr_pm.likelihood.blocks import patterns
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.symbolic import Array
 
 _AT_ONCE = 500_000
 
 
-def distances(space: Space, solver: Solver, working: Array) -> tuple[Array, Array]:
+def distances(space: ParameterSpace, solver: Solver, working: Array) -> tuple[Array, Array]:
     """Return log|Σ| and d, each (draws, subjects), for working vectors in rows."""
     design, rows = space.design, space.design.rows
     (beta, psi, _), points = space.split(working), space.points(rows)
@@ -28,14 +28,14 @@ def distances(space: Space, solver: Solver, working: Array) -> tuple[Array, Arra
     return logdet, distance
 
 
-def log_likelihood(space: Space, shape: Array, logdet: Array, distance: Array) -> Array:
+def log_likelihood(space: ParameterSpace, shape: Array, logdet: Array, distance: Array) -> Array:
     """Return each subject's log-likelihood with r integrated out, (draws, subjects)."""
     n = space.design.rows.counts.astype(float)
     terms = [space.family.value(d, n, list(row)) for d, row in zip(distance, shape, strict=True)]
     return np.array(terms) - (logdet + n * np.log(2 * np.pi)) / 2
 
 
-def scales(space: Space, shape: Array, distance: Array, rng: np.random.Generator) -> Array:
+def scales(space: ParameterSpace, shape: Array, distance: Array, rng: np.random.Generator) -> Array:
     """Draw each subject's r from its law given the data and the parameters, (draws, subjects)."""
     counts, result = space.design.rows.counts, np.empty(distance.shape)
     for length in np.unique(counts).tolist():

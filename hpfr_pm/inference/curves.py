@@ -8,7 +8,7 @@ from scipy import special
 
 from hpfr_pm.design.rank import triangle
 from hpfr_pm.errors import DataError
-from hpfr_pm.likelihood.space import Space
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.uncertainty import Uncertainty
 from hpfr_pm.symbolic import Array
@@ -16,7 +16,7 @@ from hpfr_pm.symbolic import Array
 _DRAWS, _ROUNDS = 1000, 20
 
 
-def smoothing(space: Space, estimate: Estimate) -> pd.DataFrame:
+def smoothing(space: ParameterSpace, estimate: Estimate) -> pd.DataFrame:
     """Return each curve's penalty and effective degrees of freedom."""
     curves = space.design.mean.curves
     columns = {

@@ -7,15 +7,15 @@ from scipy import linalg
 from hpfr_pm.errors import check_choice
 from hpfr_pm.likelihood import lowrank
 from hpfr_pm.likelihood.blocks import patterns
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.symbolic import Array
 
 KINDS = ("conditional", "marginal", "whitened")
 _ROWS_AT_ONCE = 128
 
 
-def residuals(space: Space, solver: Solver, working: Array, kind: str) -> pd.Series:
+def residuals(space: ParameterSpace, solver: Solver, working: Array, kind: str) -> pd.Series:
     """Return one kind of residual, in the order and with the index of the fitted table."""
     check_choice("kind", kind, KINDS)
     design, rows, psi = space.design, space.design.rows, working[space.psi]

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.likelihood.space import Space
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
 
 
-def table(space: Space, estimate: Estimate) -> pd.DataFrame:
+def table(space: ParameterSpace, estimate: Estimate) -> pd.DataFrame:
     """Return each subject's length, distance, weight and p-value."""
     rows, d, shape = space.design.rows, estimate.distance, list(estimate.working[space.shape])
     n = rows.counts.astype(float)

@@ -14,7 +14,7 @@ import numpy as np
 from hpfr_pm.design.design import Design
 from hpfr_pm.design.rank import independent
 from hpfr_pm.errors import DataError, listed
-from hpfr_pm.likelihood.space import Space
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.symbolic import Array
 
@@ -65,5 +65,5 @@ def _around(model: "HPFR", design: Design) -> "HPFR":
     result = _copy(model)
     with single_threaded_blas():
         design._fit_least_squares()
-        result._space = Space(design, model._space.form.full, model.family)
+        result._space = ParameterSpace(design, model._space.form.full, model.family)
     return result

@@ -40,6 +40,11 @@ class Covariance:
         return [(i, j) for i in rows for j in range(i + 1) if self.full or i == j]
 
     @property
+    def effects(self) -> slice:
+        """The places in ψ of `entries`."""
+        return slice(len(self.slots), len(self.slots) + len(self.entries))
+
+    @property
     def n_kernel(self) -> int:
         """The number of kernel columns in a point."""
         return len(self.kernel.columns) if self.kernel else 0
@@ -52,7 +57,7 @@ class Covariance:
     def split(self, psi: Sequence[Tensor]) -> tuple[list[Tensor], Matrix, Tensor]:
         """Split ψ, numbers or tensors, into the kernel's values, B's non-zero entries and φ."""
         values = [psi[index] for index in range(self.size)]
-        given = dict(zip(self.entries, values[len(self.slots) : -1], strict=True))
+        given = dict(zip(self.entries, values[self.effects], strict=True))
         matrix = dict(given)
         if self.full:
             for i, j in given:

@@ -11,7 +11,7 @@ from hpfr_pm.errors import DataError, warn
 from hpfr_pm.likelihood import dense, lowrank
 from hpfr_pm.likelihood.blocks import Block, pack, patterns
 from hpfr_pm.likelihood.covariance import Covariance, linked
-from hpfr_pm.likelihood.space import Space
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.summaries import Curvature, Grams, Part, Summaries, Whitened
 from hpfr_pm.likelihood.threads import run_all
 from hpfr_pm.symbolic import Array
@@ -20,9 +20,9 @@ BACKENDS = ("auto", "numpy", "numba")
 MOST_ROWS = 6000
 #: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
 _BLOCK = 36_000
-_LANES_LONGEST = 96
+_BATCHED_LONGEST = 96
 #: Fewer distinct matrices than this fit so fast that compiling would never pay.
-_LANES_FEWEST = 400
+_BATCHED_FEWEST = 400
 _MOST_DIVERGENCE = 0.05
 Task = tuple[Block, Callable[[Block, Array, Array, int], Part]]
 
@@ -50,7 +50,7 @@ class Solver:
                 "approximation=hp.Nystrom(rank=50) or kernel=None, or thin the rows."
             )
 
-    def warn_of_low_rank(self, psi: Array, space: Space) -> None:
+    def warn_of_low_rank(self, psi: Array, space: ParameterSpace) -> None:
         """Warn where the Nyström points miss enough of the kernel to move the estimates."""
         if self.anchors is None:
             return
@@ -96,20 +96,20 @@ class Plan:
             if solver.is_low_rank(length):
                 shared = len(group) * solver.entries(length) > _BLOCK
                 thin += [group] if shared else [[subject] for subject in group]
-            elif length <= _LANES_LONGEST and (len(group) <= 3 or backend == "numba"):
+            elif length <= _BATCHED_LONGEST and (len(group) <= 3 or backend == "numba"):
                 short.append(group)
             else:
                 other.append(group)
         self.tasks: list[Task] = []
         if backend == "auto":
-            backend = "numba" if len(short) >= _LANES_FEWEST else "numpy"
+            backend = "numba" if len(short) >= _BATCHED_FEWEST else "numpy"
         self.backend = backend
         if backend == "numba":
-            from hpfr_pm.likelihood.lanes import Lanes
+            from hpfr_pm.likelihood.batched import BatchedCholesky
 
             alone = [[subject] for group in short for subject in group]
             blocks = pack(alone, rows, points, solver.entries, 2 * _BLOCK)
-            self.tasks += [(block, Lanes(form, block)) for block in blocks]
+            self.tasks += [(block, BatchedCholesky(form, block)) for block in blocks]
         else:
             other = sorted(short + other, key=lambda group: rows.counts[group[0]])
         for groups, evaluate in (

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpfr_pm.likelihood.space import Draws
+from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.steps import beta_step
 from hpfr_pm.mle.uncertainty import Uncertainty, square_root
@@ -32,9 +32,9 @@ class AsymptoticLaw:
     def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
         space, working = problem.space, uncertainty.estimate.working
         self.beta, self.n_psi = working[: space.n_mean], space.form.size
-        lower = uncertainty.chart.lower.copy()
+        lower = uncertainty.transform.lower.copy()
         lower[self.n_psi - 1] = working[space.psi][-1] / 10
-        self.chart = replace(uncertainty.chart, lower=lower)
+        self.transform = replace(uncertainty.transform, lower=lower)
         mean, rest = slice(space.n_mean), slice(space.n_mean, None)
         covariance, free = uncertainty.covariance, ~uncertainty.estimate.held
         error = np.sqrt(np.diag(covariance)[rest])
@@ -45,7 +45,7 @@ class AsymptoticLaw:
         axes = axes * np.sign(np.sqrt(np.arange(2, len(axes) + 2)) @ axes)
         self.beta_axes = (covariance[mean, rest] * scale) @ axes / roots
         self.beta_root = square_root(covariance[mean, mean] - self.beta_axes @ self.beta_axes.T)
-        spread = error / self.chart.unit
+        spread = error / self.transform.unit
         straight = np.array([parameter.kind == "factor" for parameter in space.parameters])
         self.axes = np.where(straight, spread, np.minimum(spread, 1))[:, None] * axes * roots
         peak = self._objective(problem, np.zeros(len(error)))
@@ -54,7 +54,7 @@ class AsymptoticLaw:
         )
 
     def _objective(self, problem: Problem, x: Array) -> float:
-        value = self.chart.point(x)
+        value = self.transform.point(x)
         try:
             state = problem.at(self.beta, value[: self.n_psi], value[self.n_psi :], 0)
         except np.linalg.LinAlgError:
@@ -73,7 +73,7 @@ class AsymptoticLaw:
     def sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
         """Draw `count` sets of ψ and shapes, and with each `repeats` sets of β."""
         z = _balanced_normals(rng, count, self.axes.shape[1])
-        value = self.chart.point((z * np.where(z < 0, *self.reach)) @ self.axes.T)
+        value = self.transform.point((z * np.where(z < 0, *self.reach)) @ self.axes.T)
         rest = _balanced_normals(rng, count * repeats, len(self.beta)) @ self.beta_root
         beta = (self.beta + z @ self.beta_axes.T)[:, None] + rest.reshape(
             count, repeats, len(self.beta)

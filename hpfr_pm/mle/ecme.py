@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpfr_pm.mle.chart import Chart, newton_step
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.mle.steps import settle, solve_positive
+from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.symbolic import Array
 
 _RADIUS = 2.0
@@ -24,10 +24,10 @@ _DEAR = 50_000
 _ROUNDING = 1e-3
 
 
-class Outlook(NamedTuple):
-    """The quadratic model around a state, in chart coordinates, with β profiled out."""
+class ProfileQuadratic(NamedTuple):
+    """The quadratic model around a state, in transformed coordinates, with β profiled out."""
 
-    chart: Chart
+    transform: Transform
     score: Array
     information: Array
     beta_move: Array  # β's best move is column 0, less the other columns times ψ's move
@@ -37,27 +37,27 @@ class Outlook(NamedTuple):
 
     def step(self, radius: float) -> tuple[Array, float]:
         """Return a step and its predicted gain."""
-        x, gain = newton_step(self.score, self.information, *self.chart.box, radius, self.exact)
+        x, gain = newton_step(self.score, self.information, *self.transform.box, radius, self.exact)
         return x, gain + self.beta_gain
 
 
-def outlook(problem: Problem, state: State) -> Outlook:
+def profile_quadratic(problem: Problem, state: State) -> ProfileQuadratic:
     """Build the quadratic model."""
     score, information, least_squares, exact = quadratic(problem, state)
-    size, chart = len(state.beta), Chart.around(problem, state)
+    size, transform = len(state.beta), Transform.around(problem, state)
     right = np.column_stack([score[:size], information[:size, size:]])
     move = solve_positive(information[:size, :size], right)
     if move is None:
         move = np.linalg.lstsq(least_squares, right)[0]
     follow = right.T @ move
-    is_exact = exact | (np.arange(len(chart.value)) >= len(state.psi))
-    profiled = chart.pull(
+    is_exact = exact | (np.arange(len(transform.value)) >= len(state.psi))
+    profiled = transform.pull(
         score[size:] - follow[1:, 0], information[size:, size:] - follow[1:, 1:], is_exact
     )
     if not all(np.isfinite(part).all() for part in profiled):
         raise np.linalg.LinAlgError("The score is not finite.")
     stale = state.shift @ least_squares @ state.shift > 1e-4 or abs(state.scale - 1) > 0.1
-    return Outlook(chart, *profiled, move, float(follow[0, 0] / 2), exact, bool(stale))
+    return ProfileQuadratic(transform, *profiled, move, float(follow[0, 0] / 2), exact, bool(stale))
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Run:
     """One start's progress."""
 
     state: State
-    outlook: Outlook
+    profile: ProfileQuadratic
     gain: float  # what a full step would add: in log-likelihood units, so free of the data's
     move: Array  # that step
     target: Array  # where it would take ψ and the shapes
@@ -76,23 +76,23 @@ class Run:
 
     def converged(self, tolerance: float) -> bool:
         """Tell whether this is a maximum, by the observed information."""
-        return self.outlook.exact and self.gain <= (_ROUNDING if self.stuck else tolerance)
+        return self.profile.exact and self.gain <= (_ROUNDING if self.stuck else tolerance)
 
     def finished(self, tolerance: float) -> bool:
         """Tell whether another iteration would be in vain."""
-        return self.stuck or (self.converged(tolerance) and not self.outlook.stale)
+        return self.stuck or (self.converged(tolerance) and not self.profile.stale)
 
 
 def begin(problem: Problem, state: State, path: tuple[float, ...] = ()) -> Run:
     """Start a run at a state that holds derivatives."""
-    view = outlook(problem, state)
+    view = profile_quadratic(problem, state)
     x, gain = view.step(_RADIUS)
-    return Run(state, view, gain, x, view.chart.point(x), (*path, state.objective))
+    return Run(state, view, gain, x, view.transform.point(x), (*path, state.objective))
 
 
 def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
     """Take one iteration. The objective does not fall."""
-    state, view, radius = run.state, run.outlook, run.radius
+    state, view, radius = run.state, run.profile, run.radius
     # The last factorisation must hold curvature, for the standard errors.
     order = 2 if run.slow or run.gain < 300 * tolerance else 1
     dear = problem.plan.work > 500 * len(state.distance) + _DEAR
@@ -101,8 +101,8 @@ def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
         x, gain = (run.move, run.gain) if full else view.step(radius)
         if gain <= tolerance / 10 or (attempt >= 2 and (view.stale or not view.exact)):
             break
-        value = run.target if full else view.chart.point(x)
-        beta = state.beta + view.beta_move @ np.append(1, -x * view.chart.unit)
+        value = run.target if full else view.transform.point(x)
+        beta = state.beta + view.beta_move @ np.append(1, -x * view.transform.unit)
         try:
             trial = problem.at(beta, value[: len(state.psi)], value[len(state.psi) :], order)
             if gain > 0.01 or not 0.75 < (trial.objective - state.objective) / gain < 1.15:

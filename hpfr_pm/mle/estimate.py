@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from hpfr_pm.mle import plain, poles, smoothing
+from hpfr_pm.mle import degeneracy, plain, smoothing
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run, begin
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
 from hpfr_pm.symbolic import Array
 
-#: Below this information in chart coordinates (a standard error of e³⁰), a direction is flat.
+#: Below this information in transformed coordinates (a standard error of e³⁰), a direction is flat.
 _FLAT = 1e-3
 
 
@@ -30,7 +30,7 @@ class Estimate:
     strengths: Array  # each curve's penalty; empty without one
     freedom: Array  # effective degrees of freedom of each mean coefficient
     # The rest have an entry for each of ψ and the shapes.
-    unit: Array  # of the chart at the maximum
+    unit: Array  # of the transform at the maximum
     side: Array  # −1 on the lower bound, 1 on the upper, else 0
     held: Array  # on a bound or not determined by the data, so left out of the covariance
 
@@ -41,7 +41,7 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> tuple[Estima
     run, strengths, settled = smoothing.maximise(search, problem, first)
     problem, state = smoothing.penalised(problem, strengths), run.state
     path = run.path
-    if not run.outlook.exact:
+    if not run.profile.exact:
         run = begin(problem, problem.at(state.beta, state.psi, state.shape, 2))
     score, information, least_squares, _ = quadratic(problem, run.state)
     freedom, loglik = np.ones(len(state.beta)), state.objective
@@ -50,10 +50,10 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> tuple[Estima
         shrunk = back @ np.linalg.lstsq(least_squares, problem.penalty.matrix)[0]
         shrunk = shrunk @ np.linalg.inv(back)
         freedom, loglik = 1 - np.diag(shrunk), loglik + problem.penalty.value(state.beta)
-    chart = run.outlook.chart
-    side = (chart.value >= chart.upper * (1 - 1e-9)) * 1
-    side -= chart.value <= chart.lower + 1e-9 * np.abs(np.nan_to_num(chart.lower))
-    side[len(state.psi) - 1] = -int(state.psi[-1] < 3 * chart.lower[len(state.psi) - 1])
+    transform = run.profile.transform
+    side = (transform.value >= transform.upper * (1 - 1e-9)) * 1
+    side -= transform.value <= transform.lower + 1e-9 * np.abs(np.nan_to_num(transform.lower))
+    side[len(state.psi) - 1] = -int(state.psi[-1] < 3 * transform.lower[len(state.psi) - 1])
     trouble = _trouble(problem, run, search, settled, len(path) - 1)
     found = Estimate(
         working=state.working,
@@ -65,7 +65,7 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> tuple[Estima
         distance=state.distance,
         strengths=strengths,
         freedom=freedom,
-        unit=chart.unit,
+        unit=transform.unit,
         side=side,
         held=_held(problem, run, information, side != 0),
     )
@@ -73,8 +73,8 @@ def estimate(problem: Problem, search: Search, accelerate: bool) -> tuple[Estima
 
 
 def _trouble(problem: Problem, run: Run, search: Search, settled: bool, steps: int) -> str | None:
-    if poles.on_pole(problem, run):
-        return poles.describe(problem, run)
+    if degeneracy.is_degenerate(problem, run):
+        return degeneracy.describe(problem, run)
     if settled and run.converged(search.tolerance):
         return None
     cure = "Raise max_iter" if steps >= search.max_iter else "Try a simpler covariance"
@@ -86,8 +86,8 @@ def _trouble(problem: Problem, run: Run, search: Search, settled: bool, steps: i
 
 def _held(problem: Problem, run: Run, information: Array, held: Array) -> Array:
     """Add to `held` as few parameters as leave the rest a regular information matrix."""
-    size, unit = len(run.state.beta), run.outlook.chart.unit
-    profiled = information[size:, size:] + information[size:, :size] @ -run.outlook.beta_move[:, 1:]
+    size, unit = len(run.state.beta), run.profile.transform.unit
+    profiled = information[size:, size:] + information[size:, :size] @ -run.profile.beta_move[:, 1:]
     profiled = profiled * np.outer(unit, unit)
     # Of parameters that trade off exactly, the noise variance is the one to keep.
     blame = np.array([0.2 if p.kind == "noise" else 1.0 for p in problem.parameters])

@@ -8,8 +8,8 @@ import numpy as np
 from hpfr_pm.families import Family
 from hpfr_pm.families.base import Terms
 from hpfr_pm.likelihood.covariance import linked
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Plan, Solver
-from hpfr_pm.likelihood.space import Space
 from hpfr_pm.likelihood.summaries import Summaries
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
@@ -68,7 +68,7 @@ class State:
 class Problem:
     """Data, a family and perhaps a penalty: a log-likelihood in the working parameters."""
 
-    space: Space
+    space: ParameterSpace
     solver: Solver
     plan: Plan
     probe: Array  # (columns, a few points), on which the size of Σ is read
@@ -79,7 +79,7 @@ class Problem:
 
     @classmethod
     def build(
-        cls, space: Space, solver: Solver, backend: str = "auto", kept: Array | None = None
+        cls, space: ParameterSpace, solver: Solver, backend: str = "auto", kept: Array | None = None
     ) -> "Problem":
         """Set up all rows, or those that a mask keeps."""
         design, rows = space.design, space.design.rows

@@ -9,9 +9,8 @@ import numpy as np
 from hpfr_pm.errors import DataError
 from hpfr_pm.families import Normal
 from hpfr_pm.mle import starts
-from hpfr_pm.mle.chart import Chart
+from hpfr_pm.mle.degeneracy import is_degenerate
 from hpfr_pm.mle.ecme import Run, begin, iterate
-from hpfr_pm.mle.poles import on_pole
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.mle.steps import (
     best,
@@ -22,6 +21,7 @@ from hpfr_pm.mle.steps import (
     settle,
     with_normal_tails,
 )
+from hpfr_pm.mle.transform import Transform
 from hpfr_pm.symbolic import Array
 
 #: Log-likelihoods this close are a tie, which goes to the simpler model.
@@ -71,7 +71,7 @@ class Search:
             if _height(rival) + min(3 * rival.gain + 0.02, 100 * rival.gain) > _height(top) + _TIE:
                 top = _better(problem, top, self.climb(problem, rival))
         top = self.escape(problem, top)
-        if on_pole(problem, top):
+        if is_degenerate(problem, top):
             return top
         return self.simplify(problem, self.reshape(problem, self.recentre(problem, top)))
 
@@ -95,7 +95,7 @@ class Search:
     def race(self, problem: Problem, runs: list[Run]) -> list[Run]:
         """Advance all runs together, dropping those that join a better one or cannot catch up."""
         for _ in range(30):
-            if not (proper := [run for run in runs if not on_pole(problem, run)]):
+            if not (proper := [run for run in runs if not is_degenerate(problem, run)]):
                 break
             runs = sorted(proper, key=_height, reverse=True)
             kept = runs[:1]
@@ -127,11 +127,11 @@ class Search:
 
     def over(self, problem: Problem, run: Run) -> bool:
         """Tell whether a run must stop. Further up a pole, Σ would no longer factorise."""
-        return self.spent(run) or run.finished(self.tolerance) or on_pole(problem, run)
+        return self.spent(run) or run.finished(self.tolerance) or is_degenerate(problem, run)
 
     def escape(self, problem: Problem, run: Run) -> Run:
         """Swap a run on a pole for a proper maximum near the normal fit, if there is one."""
-        if not on_pole(problem, run):
+        if not is_degenerate(problem, run):
             return run
         normal = replace(problem, family=Normal())
         beta, size = starts.first_mean(normal)
@@ -152,7 +152,7 @@ class Search:
         """Climb each run alone, since in a race one that heads for a pole would oust the rest."""
         ends = [self.climb(problem, run) for run in runs]
         proper = [
-            end for end in ends if end.converged(self.tolerance) and not on_pole(problem, end)
+            end for end in ends if end.converged(self.tolerance) and not is_degenerate(problem, end)
         ]
         return max(proper, key=_height, default=None)
 
@@ -176,10 +176,10 @@ class Search:
             others.append(problem.step(state, shape=first_shape(problem)))
         rivals = []
         for other in others:
-            chart = Chart.of(problem.shapes, state.shape)
+            transform = Transform.of(problem.shapes, state.shape)
             if (
                 other.objective > state.objective - _BEHIND
-                and np.abs(chart.coordinate(other.shape)).max() > 0.3
+                and np.abs(transform.coordinate(other.shape)).max() > 0.3
             ):
                 rivals.append(begin(problem, settle(problem, other, 0.01)))
         if problem.plan.work > starts.SAMPLED_FROM:  # a rival must first promise a gain
@@ -222,26 +222,28 @@ def _height(run: Run) -> float:
 
 def _better(problem: Problem, run: Run, rival: Run) -> Run:
     """Keep a maximum over a pole; and the first of a tie, so that rounding does not choose."""
-    if (lost := on_pole(problem, run)) != on_pole(problem, rival):
+    if (lost := is_degenerate(problem, run)) != is_degenerate(problem, rival):
         return rival if lost else run
     return rival if _height(rival) > _height(run) + _TIE else run
 
 
 def _joins(problem: Problem, run: Run, better: Run) -> bool:
     """Tell whether a run is at, or is about to step to, where a better one is heading."""
-    chart, form, target = better.outlook.chart, problem.space.form, run.target.copy()
+    transform, form, target = better.profile.transform, problem.space.form, run.target.copy()
     if form.full:  # a column of the Cholesky factor may have either sign
-        span, column = slice(len(form.slots), form.size - 1), [j for _, j in form.entries]
+        span, column = form.effects, [j for _, j in form.entries]
         target[span] *= np.copysign(1, np.bincount(column, (target * better.target)[span]))[column]
     with np.errstate(invalid="ignore"):
-        return bool(np.abs(chart.coordinate(target) - chart.coordinate(better.target)).max() < 0.3)
+        return bool(
+            np.abs(transform.coordinate(target) - transform.coordinate(better.target)).max() < 0.3
+        )
 
 
 def _deviations(run: Run) -> Array:
-    """Return rough standard errors in chart coordinates; 0 for a variance that is at 0."""
-    chart = run.outlook.chart
-    free = chart.value != 0
-    roots, axes = np.linalg.eigh(run.outlook.information[free][:, free])
+    """Return rough standard errors in transformed coordinates; 0 for a variance that is at 0."""
+    transform = run.profile.transform
+    free = transform.value != 0
+    roots, axes = np.linalg.eigh(run.profile.information[free][:, free])
     result = np.zeros(len(free))
     result[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(roots), 1e-12)))
     return result
@@ -252,7 +254,9 @@ def _well_determined(problem: Problem, run: Run, limit: float) -> bool:
     form, size = problem.space.form, len(run.state.psi)
     # No noise, or a correlation of ±1, is often a maximum of its own beside a higher one.
     pivots = [at for at, (i, j) in enumerate(form.entries, len(form.slots)) if form.full and i == j]
-    if any(abs(run.target[at]) < 0.1 * run.outlook.chart.unit[at] for at in [*pivots, size - 1]):
+    if any(
+        abs(run.target[at]) < 0.1 * run.profile.transform.unit[at] for at in [*pivots, size - 1]
+    ):
         return False
     deviations = _deviations(run)[:size]
     searched = [bool(parameter.starts) for parameter in problem.parameters[:size]]

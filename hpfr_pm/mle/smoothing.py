@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from hpfr_pm.mle import starts
+from hpfr_pm.mle.degeneracy import is_degenerate
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run, begin
-from hpfr_pm.mle.poles import on_pole
 from hpfr_pm.mle.problem import Penalty, Problem, State
 from hpfr_pm.mle.search import Search
 from hpfr_pm.mle.steps import first_shape
@@ -48,7 +48,7 @@ def maximise(
     strengths = np.exp(_Marginal(problem, state).balance - 3)
     run = first(current := penalised(problem, strengths))
     for _ in range(60):
-        if on_pole(current, run):
+        if is_degenerate(current, run):
             break
         better, gain = _Marginal(problem, run.state).best(strengths)
         if gain < 100 * search.tolerance:

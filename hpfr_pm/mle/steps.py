@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from hpfr_pm.mle.chart import Chart, newton_step
 from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 
@@ -54,9 +54,9 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
     information[0, 1:] = information[1:, 0] = second[0, 1:] @ d
     information[0, 0] = -second[0, 0] @ d**2 - 2 * pulled - rows / 2
     multiple = Parameter("scale", "positive", problem.least_scale(state))
-    chart = Chart.of([multiple, *problem.shapes], np.array([1.0, *state.shape]))
-    score, information = chart.pull(score, information, True)
-    low, high = np.array(chart.box)
+    transform = Transform.of([multiple, *problem.shapes], np.array([1.0, *state.shape]))
+    score, information = transform.pull(score, information, True)
+    low, high = np.array(transform.box)
     if not rescale:
         low[0] = high[0] = 0
     radius = 1.5
@@ -64,7 +64,7 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
         x, gain = newton_step(score, information, low, high, radius, False)
         if gain <= enough:
             break
-        scale, *shape = chart.point(x)
+        scale, *shape = transform.point(x)
         moved = problem.step(state, scale=scale, shape=np.array(shape))
         if moved.objective > state.objective:
             return moved

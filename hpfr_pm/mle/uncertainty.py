@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from hpfr_pm.likelihood.space import Space
-from hpfr_pm.mle.chart import Chart
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.mle.estimate import Estimate
+from hpfr_pm.mle.transform import Transform
 from hpfr_pm.symbolic import Array
 
-#: A Cholesky entry this small, in chart units, is zero.
+#: A Cholesky entry this small, in the transform's units, is zero.
 _ZERO = 2e-3
 
 
@@ -29,20 +29,20 @@ def square_root(covariance: Array) -> Array:
     return (axes * np.sqrt(np.maximum(roots, 0))) @ axes.T
 
 
-def _inference_chart(chart: Chart, error: Array, reaches_zero: Array) -> Chart:
-    """Chart each parameter so that its likelihood is close to quadratic.
+def _inference_transform(transform: Transform, error: Array, reaches_zero: Array) -> Transform:
+    """Transform each parameter so that its likelihood is close to quadratic.
 
     That is the log scale for one that is well determined. One within two standard errors of zero
     gets log(value + shift), on which zero is near, as it is for the likelihood.
     """
-    curved = np.where(reaches_zero, np.maximum(chart.value, 2 * error), chart.value)
-    return replace(chart, unit=np.where(chart.curved & (curved > 0), curved, 1.0))
+    curved = np.where(reaches_zero, np.maximum(transform.value, 2 * error), transform.value)
+    return replace(transform, unit=np.where(transform.curved & (curved > 0), curved, 1.0))
 
 
 class Uncertainty:
     """The asymptotic law of an estimate. Held parameters stay at their values."""
 
-    def __init__(self, space: Space, estimate: Estimate) -> None:
+    def __init__(self, space: ParameterSpace, estimate: Estimate) -> None:
         self.space, self.estimate = space, estimate
         self.free = np.concatenate([np.ones(space.n_mean, dtype=bool), ~estimate.held])
         self.covariance = self.inverse(estimate.information)
@@ -73,7 +73,7 @@ class Uncertainty:
         """Mark the natural parameters that are on a bound, or that the data do not determine."""
         space, marks = self.space, ~self.free
         if space.form.full:
-            unit = self.estimate.unit[len(space.form.slots) : space.form.size - 1]
+            unit = self.estimate.unit[space.form.effects]
             diagonal = np.array([i == j for i, j in space.form.entries])
             zero = np.abs(self.estimate.working[space.random]) < _ZERO * unit
             felt = np.abs(space.to_effects) @ unit[diagonal]
@@ -86,12 +86,12 @@ class Uncertainty:
         return marks
 
     @cached_property
-    def chart(self) -> Chart:
+    def transform(self) -> Transform:
         """The scale on which ψ and the shapes are taken to be normal."""
         parameters, rest = self.space.parameters, slice(self.space.n_mean, None)
         zero = np.array([p.kind in ("variance", "noise", "ratio", "tail") for p in parameters])
-        chart = Chart.of(parameters, self.estimate.working[rest])
-        return _inference_chart(chart, np.sqrt(np.diag(self.covariance)[rest]), zero)
+        transform = Transform.of(parameters, self.estimate.working[rest])
+        return _inference_transform(transform, np.sqrt(np.diag(self.covariance)[rest]), zero)
 
     def intervals(self, level: float) -> Array:
         """Return each natural parameter's interval, (parameters, 2), inside its range."""
@@ -99,11 +99,11 @@ class Uncertainty:
         jacobian = space.jacobian(self.estimate.working)
         error = np.sqrt(np.maximum(np.sum(jacobian @ self.covariance * jacobian, axis=1), 0))
         ends, rest = self.natural + z * error, slice(space.n_mean, None)
-        chart = replace(self.chart, lower=np.where(self.chart.curved, 0.0, -np.inf))
-        chart = replace(chart, upper=np.full(len(chart.value), np.inf))
-        working = chart.point(z * np.sqrt(np.diag(self.covariance)[rest]) / chart.unit)
+        transform = replace(self.transform, lower=np.where(self.transform.curved, 0.0, -np.inf))
+        transform = replace(transform, upper=np.full(len(transform.value), np.inf))
+        working = transform.point(z * np.sqrt(np.diag(self.covariance)[rest]) / transform.unit)
         for index in np.flatnonzero(self.estimate.held).tolist():
-            working[:, index] = self._held_interval(index, z[1, 0], chart)
+            working[:, index] = self._held_interval(index, z[1, 0], transform)
         with np.errstate(divide="ignore", over="ignore"):
             for index, parameter in enumerate(space.parameters):
                 ends[:, space.n_mean + index] = np.sort(parameter.natural(working[:, index]))
@@ -112,7 +112,7 @@ class Uncertainty:
         limits = space.limits()
         return np.clip(ends.T, limits[:, :1], limits[:, 1:])
 
-    def _held_interval(self, index: int, z: float, whole: Chart) -> Array:
+    def _held_interval(self, index: int, z: float, whole: Transform) -> Array:
         """Go in from a bound until the quadratic model has fallen by z²/2."""
         estimate, ends = self.estimate, np.array([whole.lower[index], whole.upper[index]])
         side, unit, at = estimate.side[index], estimate.unit[index], self.space.n_mean + index
@@ -124,8 +124,10 @@ class Uncertainty:
         curvature = max(curvature - whole.curved[index] * estimate.score[at] * unit, 0)
         distance = z**2 / max(slope + np.sqrt(slope**2 + curvature * z**2), 1e-300)
         if distance < 10:
-            chart = replace(whole, unit=estimate.unit)
-            ends[int(side < 0)] = chart.point(np.full(len(whole.value), -side * distance))[index]
+            transform = replace(whole, unit=estimate.unit)
+            ends[int(side < 0)] = transform.point(np.full(len(whole.value), -side * distance))[
+                index
+            ]
         return ends
 
     def _effect_intervals(self, z: Array, error: Array) -> Array:
@@ -136,12 +138,15 @@ class Uncertainty:
         rows = np.array([i for i, _ in space.form.entries])
         squares = np.bincount(rows, np.diag(self.covariance)[space.random])
         spread = np.where(marked[:size], space.to_effects**2 @ squares, error[:size])
-        plain = Chart(
+        plain = Transform(
             value[:size], spread, np.ones(size, bool), np.zeros(size), np.full(size, np.inf)
         )
-        chart = _inference_chart(plain, spread, plain.curved)
+        transform = _inference_transform(plain, spread, plain.curved)
         rho = np.where(marked, 0.0, value)[size:]
         fisher = np.tanh(np.arctanh(rho) + z * error[size:] / (1 - rho**2))
         return np.hstack(
-            [chart.point(z * spread / chart.unit), np.where(marked[size:], np.sign(z), fisher)]
+            [
+                transform.point(z * spread / transform.unit),
+                np.where(marked[size:], np.sign(z), fisher),
+            ]
         )

@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.likelihood.dense import matrices
+from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Draws, Space
 from hpfr_pm.symbolic import Array
 
 #: Entries of one temporary array, and of the factors that are kept for a subject.
@@ -20,7 +20,7 @@ _KEPT = 30_000_000
 class Conditioner:
     """Parameter draws and a target, ready to meet subjects one after another."""
 
-    def __init__(self, space: Space, solver: Solver, draws: Draws, target: str) -> None:
+    def __init__(self, space: ParameterSpace, solver: Solver, draws: Draws, target: str) -> None:
         self.space, self.solver, self.draws, self.target = space, solver, draws, target
         # Measuring β from its centre keeps the quadratic forms free of cancellation.
         centre = draws.beta.mean(axis=(0, 1))

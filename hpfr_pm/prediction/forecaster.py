@@ -8,8 +8,8 @@ from scipy import special
 
 from hpfr_pm.design.table import as_frame
 from hpfr_pm.errors import DataError, check_choice, check_count, check_level, nearest
+from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.space import Draws, Space
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.conditioning import Conditioner
@@ -34,7 +34,7 @@ class Forecaster:
 
     #: The interval methods. The first one draws the parameters.
     _METHODS: ClassVar[tuple[str, ...]]
-    _space: Space
+    _space: ParameterSpace
     _solver: Solver
 
     def _centre(self) -> Draws:

@@ -156,6 +156,6 @@ def test_removing_the_outliers_moves_student_estimates_less_than_normal_ones():
 def test_the_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(Path(__file__).parents[1] / "examples" / "dose_response.py"))
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dose_response.py"))
     assert "Lowest BIC" in capsys.readouterr().out
     assert len(list(tmp_path.glob("output/*.png"))) == 5

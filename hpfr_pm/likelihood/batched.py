@@ -19,7 +19,7 @@ from hpfr_pm.likelihood.vectors import LANES, compiled, load, root, splat, store
 from hpfr_pm.symbolic import Array
 
 
-class Lanes:
+class BatchedCholesky:
     """One block, in which no subjects share a pattern, laid out for the compiled code."""
 
     def __init__(self, form: Covariance, block: Block) -> None:

@@ -9,7 +9,7 @@ from conftest import dataset
 
 import hpfr_pm as hp
 
-CASES = json.loads((Path(__file__).parent / "data" / "reference_fits.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "data" / "reference_fits.json").read_text())
 
 
 def build(case):

@@ -37,7 +37,7 @@ class Draws(NamedTuple):
     shape: Array  # (sets, free shapes)
 
 
-class Space:
+class ParameterSpace:
     """A model's parameters.
 
     The *working* vector is (b, ψ, shape): whitened mean coefficients, then `parameters`.

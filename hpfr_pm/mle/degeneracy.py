@@ -23,14 +23,14 @@ def _holders(state: State) -> Array:
     return exact & (weight > _OUTWEIGHS * np.median(weight)) if exact.any() else exact
 
 
-def on_pole(problem: Problem, run: Run) -> bool:
+def is_degenerate(problem: Problem, run: Run) -> bool:
     """Tell whether a run has reached a pole: in one subject's scale, in all of Σ, or the noise."""
     state, at = run.state, len(run.state.psi) - 1
     noise, nothing = state.psi[at], 1e3 * problem.parameters[at].lower
     if _holders(state).any() or (noise < nothing and problem.level(state.psi) < nothing):
         return True
     # A noise variance of zero is an ordinary boundary, unless the likelihood is still rising there.
-    on_floor = noise < max(nothing, 3 * run.outlook.chart.lower[at])
+    on_floor = noise < max(nothing, 3 * run.profile.transform.lower[at])
     return bool(on_floor and quadratic(problem, state).score[len(state.beta) + at] * noise < -0.1)
 
 

@@ -16,7 +16,7 @@ _TAIL_UNIT = 0.05
 
 
 @dataclass(frozen=True)
-class Chart:
+class Transform:
     """Coordinates x in which a step of 1 is large for every parameter.
 
     A curved parameter is value + unit (eˣ − 1): a log scale where unit = value, and one that
@@ -30,8 +30,8 @@ class Chart:
     upper: Array
 
     @classmethod
-    def of(cls, parameters: Sequence[Parameter], value: Array) -> "Chart":
-        """Chart parameters whose unit follows from their own value."""
+    def of(cls, parameters: Sequence[Parameter], value: Array) -> "Transform":
+        """Transform parameters whose unit follows from their own value."""
         kinds = [parameter.kind for parameter in parameters]
         curved = np.array([kind not in ("factor", "probability") for kind in kinds], dtype=bool)
         floor = np.array([_TAIL_UNIT * (kind == "tail") for kind in kinds])
@@ -41,23 +41,23 @@ class Chart:
         return cls(value, np.where(curved, value + floor, 1.0), curved, lower, upper)
 
     @classmethod
-    def around(cls, problem: Problem, state: State) -> "Chart":
-        """Chart ψ and the shapes."""
-        chart = cls.of(problem.parameters, np.concatenate([state.psi, state.shape]))
+    def around(cls, problem: Problem, state: State) -> "Transform":
+        """Transform ψ and the shapes."""
+        transform = cls.of(problem.parameters, np.concatenate([state.psi, state.shape]))
         space, psi, level = problem.space, state.psi, problem.level(state.psi)
         traces = state.summaries.trace.mean(axis=0) * state.scale**-space.degrees
         for index, parameter in enumerate(problem.parameters[: len(psi)]):
             if parameter.kind in ("variance", "noise", "ratio"):
                 # 1 / trace is the least change that a subject can feel: v + φ/n for an intercept.
                 felt = 1 / traces[index] if traces[index] > 1e-200 else 1.0
-                chart.unit[index] = max(psi[index], felt)
+                transform.unit[index] = max(psi[index], felt)
         if space.form.full:
             rows = [i for i, _ in space.form.entries]
             spread = np.diag(space.effects_matrix(psi)) + psi[-1] / problem.lengths.mean()
-            chart.unit[len(space.form.slots) : len(psi) - 1] = np.sqrt(spread + 1e-6 * level)[rows]
-        floor = max(NOISE_FLOOR * (level + psi[-1]), chart.lower[len(psi) - 1])
-        chart.lower[len(psi) - 1] = min(floor, psi[-1])
-        return chart
+            transform.unit[space.form.effects] = np.sqrt(spread + 1e-6 * level)[rows]
+        floor = max(NOISE_FLOOR * (level + psi[-1]), transform.lower[len(psi) - 1])
+        transform.lower[len(psi) - 1] = min(floor, psi[-1])
+        return transform
 
     def coordinate(self, value: Array) -> Array:
         """Return the x of some values."""
@@ -80,7 +80,7 @@ class Chart:
         return np.where(x >= self.box[1], self.upper, value)
 
     def pull(self, score: Array, information: Array, exact: Array | bool) -> tuple[Array, Array]:
-        """Express derivatives in x. The chart's own bend counts where they are `exact`."""
+        """Express derivatives in x. The transform's own bend counts where they are `exact`."""
         score = score * self.unit
         bend = np.diag(score * (self.curved & exact))
         return score, information * np.outer(self.unit, self.unit) - bend

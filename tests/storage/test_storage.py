@@ -21,7 +21,7 @@ from trial import build, trial
 
 import hpfr_pm as hp
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 QUICK = {"kernel": None, "family": "normal"}
 SE = hp.SquaredExponential
 
