@@ -75,6 +75,20 @@ class Search:
             return top
         return self.simplify(problem, self.reshape(problem, self.recentre(problem, top)))
 
+    def refine(self, problem: Problem, working: Array) -> Run:
+        """Climb from a working vector near a maximum, with no other starts.
+
+        Where that fails or ends on a pole, the whole search takes over.
+        """
+        try:
+            state = settle(problem, problem.at(*problem.space.split(working), 1), 0.01)
+            run = self.climb(problem, begin(problem, state))
+        except np.linalg.LinAlgError:
+            return self.maximise(problem)
+        if is_degenerate(problem, run) or (run.stuck and not run.converged(self.tolerance)):
+            return _better(problem, run, self.maximise(problem))
+        return self.simplify(problem, run)
+
     def launch(self, problem: Problem, beta: Array, points: Iterable[Array]) -> list[Run]:
         """Begin a run at each start at which the likelihood is finite."""
         runs = []
