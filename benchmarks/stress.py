@@ -5,6 +5,9 @@
 The reference is L-BFGS-B on log variances, from the true values and from random starts. It uses
 the library's likelihood and score, which the tests check against dense algebra, and nothing of
 ECME. Its results are kept in output/, so a second run repeats only our fits.
+
+A fit has *reached* the reference if it is at most 0.01 below. A likelihood with a pole has no
+highest point, so the share is also given against the best of the runs that are not on one.
 """
 
 import argparse
@@ -20,14 +23,20 @@ from scipy import optimize
 
 import hpfr_pm as hp
 from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.mle.degeneracy import is_degenerate
 from hpfr_pm.mle.derivatives import quadratic
+from hpfr_pm.mle.ecme import begin
 from hpfr_pm.mle.problem import NOISE_FLOOR, Problem
+from hpfr_pm.mle.search import Search
 
 FAMILIES = ["normal", "t", "slash", "contaminated"]
 KERNELS = ["squared_exponential", "squared_exponential", "exponential", "matern", None]
 RANDOM = [(None, "diagonal"), ("1", "diagonal"), ("1 + t", "diagonal"), ("1 + t", "full")]
 STARTS = 10
-REFERENCE = Path("output/stress_reference")
+CLOSE = 0.01
+#: Every seventh set is of dense curves. Seven shares no factor with the number of families.
+DENSE_EVERY = 7
+REFERENCE = Path("output/stress_runs")
 
 
 def log_uniform(rng, low, high):
@@ -62,9 +71,41 @@ def true_value(rng, name, family):
     return log_uniform(rng, *ranges[name]) if name in ranges else rng.normal()
 
 
+def dense_curves(rng, family):
+    """Curves like spectra: 30 to 100 close readings, little noise, and detail at up to 3 scales.
+
+    The model has one lengthscale, so each scale can give a maximum, and the finest a narrow one.
+    """
+    subjects, rows = int(log_uniform(rng, 5, 61)), int(log_uniform(rng, 30, 101))
+    shared = subjects > 8 or rng.random() < 0.5
+    t = np.linspace(0, 10, rows) + (not shared) * rng.uniform(-3, 3, (subjects, rows)) / rows
+    length, noise = log_uniform(rng, 0.5, 5), log_uniform(rng, 1e-9, 1e-3)
+    y, sd = rng.normal(size=(subjects, 1)) + np.sqrt(noise) * rng.normal(size=t.shape), 1.0
+    for finer in np.cumprod([1, *rng.uniform(2, 5, rng.integers(3))]):
+        angles = t[:, :, None] * rng.normal(0, finer / length, (subjects, 1, 100))
+        waves = np.cos(angles + rng.uniform(0, 2 * np.pi, (subjects, 1, 100))).sum(axis=2)
+        y, sd = y + sd * waves / np.sqrt(50), sd * log_uniform(rng, 1e-3, 0.1)
+    if family != "normal":
+        y /= np.sqrt(rng.gamma(2, 0.5, (subjects, 1)))
+    subject = np.repeat(np.arange(subjects), rows)
+    data = pd.DataFrame({"subject": subject, "t": t.ravel(), "arm": subject % 2, "y": y.ravel()})
+    kernel = "squared_exponential" if rng.random() < 0.8 else hp.Matern(smoothness=2.5)
+    model = hp.HPFR("y ~ t + arm", data, subject="subject", time="t", family=family, kernel=kernel)
+    known = dict.fromkeys(model.param_names[:3], 0.0) | {"noise.variance": noise}
+    known |= {"kernel.variance": 1.0, "kernel.lengthscale[t]": length}
+    known |= {"random.variance[Intercept]": 1.0}
+    return model, {name: true_value(rng, name, family) for name in model.param_names} | known
+
+
+def is_dense(index):
+    return index % DENSE_EVERY == DENSE_EVERY - 1
+
+
 def make(index):
     """Return data set number `index` as a model, and the parameters that made it."""
     rng, family = np.random.default_rng([2026, index]), FAMILIES[index % 4]
+    if is_dense(index):
+        return dense_curves(rng, family)
     data, (random, random_cov) = design(rng), RANDOM[rng.integers(len(RANDOM))]
     options = {"random": random, "random_cov": random_cov, "kernel": KERNELS[rng.integers(5)]}
     model = hp.HPFR("y ~ t + arm", data, subject="subject", time="t", family=family, **options)
@@ -79,14 +120,14 @@ def make(index):
 
 
 def climb(problem, start):
-    """Run L-BFGS-B from one working vector, and return the highest log-likelihood that it saw."""
+    """Run L-BFGS-B from one working vector, and return the highest log-likelihood and its place."""
     space, size = problem.space, problem.space.n_mean
     logged = np.array([p.kind not in ("factor", "probability") for p in space.parameters])
     lower, upper = np.array([(p.lower, p.upper) for p in space.parameters]).T
     lower = np.where(logged, np.log(np.maximum(lower, 1e-16)), lower)
     upper = np.where(logged, np.log(np.minimum(upper, 1e12)), upper)
     precision = quadratic(problem, problem.at(*space.split(start), 1)).least_squares
-    root, best = np.linalg.inv(np.linalg.cholesky(precision)).T, [-np.inf]
+    root, best = np.linalg.inv(np.linalg.cholesky(precision)).T, [(-np.inf, start.tolist())]
 
     def loss(x):
         rest = np.where(logged, np.exp(np.minimum(x[size:], 50)), x[size:])
@@ -97,7 +138,7 @@ def climb(problem, start):
         except np.linalg.LinAlgError:
             return 1e12, np.zeros(len(x))
         score = quadratic(problem, state).score
-        best.append(state.objective)
+        best.append((state.objective, state.working.tolist()))
         slope = np.concatenate([score[:size] @ root, score[size:] * np.where(logged, rest, 1)])
         return -state.objective, -slope
 
@@ -110,32 +151,49 @@ def climb(problem, start):
     return max(best)
 
 
+def problem_of(model):
+    return Problem.build(model._space, model._solver, "auto")
+
+
 def reference(index, model, truth):
+    """Return the height and the end of each run, the highest first."""
     path = REFERENCE / f"{index}.json"
     if not path.exists():
-        space, rng = model._space, np.random.default_rng([7, index])
-        problem, family = Problem.build(space, model._solver, "auto"), FAMILIES[index % 4]
+        problem, rng = problem_of(model), np.random.default_rng([7, index])
+        space, family = problem.space, FAMILIES[index % 4]
         starts = [truth] + [
             {name: true_value(rng, name, family) or 0.01 for name in truth}
             | {name: truth[name] for name in space.design.mean.names}
             for _ in range(STARTS - 1)
         ]
         with single_threaded_blas():
-            heights = [climb(problem, space.working(space.read(start))) for start in starts]
-        path.write_text(json.dumps(max(heights)))
+            ends = [climb(problem, space.working(space.read(start))) for start in starts]
+        path.write_text(json.dumps(sorted(ends, reverse=True)))
     return json.loads(path.read_text())
+
+
+def leads_to_pole(problem, end):
+    """Tell whether the likelihood rises from the end of a run to a pole."""
+    try:
+        run = begin(problem, problem.at(*problem.space.split(np.array(end)), 2))
+    except np.linalg.LinAlgError:
+        return False
+    return is_degenerate(problem, Search(1e-7, 200, lambda *_: None).climb(problem, run))
 
 
 def one(index):
     warnings.simplefilter("ignore")
     model, truth = make(index)
     row = {"index": index, "family": FAMILIES[index % 4], "rows": len(model.data)}
-    row |= {"parameters": len(truth), "reference": reference(index, model, truth)}
+    ends = reference(index, model, truth)
+    row |= {"parameters": len(truth), "reference": ends[0][0], "dense": is_dense(index)}
     try:
         start = time.process_time()
         fit = model.fit(progress=False)
         row |= {"seconds": time.process_time() - start, "loglik": fit.loglik}
         row |= {"converged": fit.converged, "falls": bool((np.diff(fit.loglik_path) < 0).any())}
+        above = [end for height, end in ends if not fit.loglik > height - CLOSE]
+        row["reached but for poles"] = all(leads_to_pole(problem_of(model), end) for end in above)
         new = model.data.iloc[[0, -1]].assign(subject=[0, -1])
         predicted = fit.predict(new, seed=1, n_draws=500, n_parameter_draws=10)
         explained = (
@@ -161,17 +219,19 @@ def one(index):
 
 def report(table):
     table = table.reindex(columns=dict.fromkeys([*table.columns, "error"]))
-    table["reached"] = table.loglik > table.reference - 0.01
-    table["higher"] = table.loglik > table.reference + 0.01
-    shares = table[["converged", "reached", "higher"]].astype(float)
+    table["reached"] = table.loglik > table.reference - CLOSE
+    table["higher"] = table.loglik > table.reference + CLOSE
+    shares = table[["converged", "reached", "reached but for poles", "higher"]].astype(float)
     print(f"{len(table)} simulated data sets; {table.error.notna().sum()} exceptions;")
     print(f"{table.nan.sum()} with an unexplained NaN; {table.falls.sum()} whose path fell.")
-    print((100 * shares.groupby(table.family).mean()).T.assign(all=100 * shares.mean()).round(1))
+    kinds = table.dense.map({True: "dense", False: "sparse"})
+    parts = [shares.groupby(by).mean().T for by in (table.family, kinds)]
+    print((100 * pd.concat(parts, axis=1).assign(all=shares.mean())).round(1).to_string())
     print(f"Seconds a fit: median {table.seconds.median():.2f}, most {table.seconds.max():.1f}.")
     missed = table[~(table.reached & shares.converged.eq(1) & table.nan.eq(False))]
     missed = missed.assign(short=missed.reference - missed.loglik)
-    columns = ["family", "rows", "parameters", "converged", "nan", "short", "error"]
-    print(missed.set_index("index")[columns].to_string())
+    columns = ["family", "rows", "parameters", "converged", "reached but for poles", "nan", "short"]
+    print(missed.set_index("index")[[*columns, "error"]].to_string())
 
 
 if __name__ == "__main__":
