@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 
 from hpfr_pm.bayes import latent as latent_scale
 from hpfr_pm.bayes import priors as prior_laws
-from hpfr_pm.bayes.density import Matrices, Scales, matrices
+from hpfr_pm.bayes.density import Matrices, matrices
 from hpfr_pm.bayes.mean import mean
 from hpfr_pm.bayes.stacks import interpreted, pm
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.errors import DataError
-from hpfr_pm.likelihood.covariance import Matrix
+from hpfr_pm.likelihood.covariance import Matrix, Values
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.mle.estimate import Estimate
@@ -39,14 +39,16 @@ def build(
     with interpreted(), pm.Model(coords=coords, model=None):
         variables = Variables(prior_laws.defaults(space, solver), replaced, limits)
         location = mean(variables, space, solver, fit)
-        kernel, effects = _kernel(variables, space), _effects(variables, space)
+        kernel, (effects, root) = _kernel(variables, space), _effects(variables, space)
+        ratios = [_ratios(variables, space, option) for option in space.slopes]
         noise = variables.add("noise.variance", ["noise.variance"], {})
         shapes = {name: pt.constant(value, dtype="float64") for name, value in family.fixed.items()}
         for shape in family.free:
             shapes[shape.name] = variables.add(f"family.{shape.name}", [f"family.{shape.name}"], {})
         r = latent_scale.variable(family, shapes, len(rows.subjects)) if latent else None
         sigma = matrices(solver, rows)
-        _observe(space, sigma, location, sigma.build(Scales(kernel, *effects, noise)), shapes, r)
+        parts = sigma.build(Values(kernel, effects, ratios[0], ratios[1], noise), root)
+        _observe(space, sigma, location, parts, shapes, r)
     return variables
 
 
@@ -67,6 +69,15 @@ def _kernel(variables: Variables, space: ParameterSpace) -> list[Tensor]:
         value = variables.add(variable, [f"kernel.{slot.name}" for slot in slots], dims)
         values += [value[index] for index in range(len(slots))] if columns else [value]
     return values
+
+
+def _ratios(variables: Variables, space: ParameterSpace, option: str) -> list[Tensor]:
+    """Add the slopes of `scale` or `noise_scale`, and build the ratios that the graph reads."""
+    if not (slopes := space.slopes[option]):
+        return []
+    terms = {f"{option}_term": getattr(space.design, option).names}
+    values = variables.add(option, [slope.name for slope in slopes], terms)
+    return [slope.working(values[index]) for index, slope in enumerate(slopes)]
 
 
 def _effects(variables: Variables, space: ParameterSpace) -> tuple[Matrix, Matrix]:

@@ -1,7 +1,5 @@
 """The subjects' covariance matrices as one graph, built on the form that ECME uses."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pytensor.tensor as pt
 
@@ -9,19 +7,11 @@ from hpfr_pm.bayes.ops import DenseColour, DenseSolve, LowRankSolve
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.likelihood.blocks import patterns
-from hpfr_pm.likelihood.covariance import Covariance, Matrix
+from hpfr_pm.likelihood.covariance import Covariance, Matrix, Values
 from hpfr_pm.likelihood.lowrank import JITTER
+from hpfr_pm.likelihood.parameter_space import points_in_data_units
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.symbolic import Array, Tensor
-
-
-class Scales(NamedTuple):
-    """The parameters of Σ, as scalar tensors in the data's units."""
-
-    kernel: list[Tensor]
-    effects: Matrix  # B's entries
-    root: Matrix  # those of its Cholesky factor
-    noise: Tensor
 
 
 class Matrices:
@@ -35,7 +25,7 @@ class Matrices:
 
     def __init__(self, solver: Solver, rows: Rows) -> None:
         self.form, self.anchors = solver.form, solver.anchors
-        points = np.hstack([rows.kernel, rows.random])
+        points = points_in_data_units(rows)
         groups = patterns(rows, points)
         self.layout = np.array([[rows.counts[group[0]], len(group)] for group in groups], np.int64)
         self.subjects = np.concatenate(groups).astype(np.int64)
@@ -44,8 +34,8 @@ class Matrices:
         self.points = np.vstack([points[rows.of(group[0])] for group in groups])
         self.starts = np.cumsum(self.layout[:, 0]) - self.layout[:, 0]
 
-    def build(self, scales: Scales) -> list[Tensor]:
-        """Build the tensors that stand for Σ."""
+    def build(self, values: Values, root: Matrix) -> list[Tensor]:
+        """Build the tensors that stand for Σ. `root` is B's Cholesky factor."""
         raise NotImplementedError
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
@@ -66,12 +56,12 @@ class Dense(Matrices):
 
     signature = "(packed)"
 
-    def build(self, scales: Scales) -> list[Tensor]:
+    def build(self, values: Values, root: Matrix) -> list[Tensor]:
         pairs = zip(self.starts, self.layout[:, 0], strict=True)
         left, right = np.hstack([start + np.array(np.tril_indices(size)) for start, size in pairs])
         a, b = _columns(self.points[left].T), _columns(self.points[right].T)
-        between = self.form.between(a, b, scales.kernel, scales.effects)
-        return [between + scales.noise * (left == right).astype(float)]
+        noise = self.form.noise(a, values) * (left == right).astype(float)
+        return [self.form.between(a, b, values) + noise]
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
         return DenseSolve()(*parts, residual, self.layout, self.subjects, self.rows)[:2]
@@ -81,45 +71,63 @@ class Dense(Matrices):
 
 
 class LowRank(Matrices):
-    """Σ = φI + VV′: exact without a kernel, and the Nyström approximation with one."""
+    """Σ = R (φI + UU′) R: exact without a kernel, and the Nyström approximation with one.
 
-    signature = "(point,rank),(one)"
+    R is diagonal. Where it is I, it is left out of the parts.
+    """
 
-    def build(self, scales: Scales) -> list[Tensor]:
+    def __init__(self, solver: Solver, rows: Rows) -> None:
+        super().__init__(solver, rows)
+        self.even = self.form.width == self.form.random_columns.stop
+        self.signature = "(point,rank),(one)" + ("" if self.even else ",(point)")
+        self.rank = max(1, self.form.n_random + (0 if self.anchors is None else len(self.anchors)))
+        sizes, starts = (np.repeat(x, self.layout[:, 1]) for x in (self.layout[:, 0], self.starts))
+        place, back = np.repeat(np.arange(len(sizes)), sizes), np.argsort(self.rows)
+        #: Each row's subject, and its place in `points`.
+        self.subject = self.subjects[place][back]
+        self.point = (np.arange(len(place)) + (starts - np.cumsum(sizes) + sizes)[place])[back]
+        self.draw_order = place[back]
+
+    def build(self, values: Values, root: Matrix) -> list[Tensor]:
         form, blocks = self.form, []
         if self.anchors is not None:
             alone, size = Covariance(form.kernel, 0, False), len(self.anchors)
             across = _columns(self.anchors.T[:, :, None])
 
             def kernel(points: Array) -> Tensor:
-                value = alone.between(across, _columns(points.T[:, None, :]), scales.kernel, {})
+                value = alone.between(
+                    across, _columns(points.T[:, None, :]), Values(values.kernel, {})
+                )
                 return value + np.zeros((size, len(points)))
 
             square = kernel(self.anchors)
-            root = pt.linalg.cholesky(square + JITTER * pt.diagonal(square).mean() * np.eye(size))
+            lower = pt.linalg.cholesky(square + JITTER * pt.diagonal(square).mean() * np.eye(size))
             tall = kernel(self.points[:, : form.n_kernel])
-            blocks.append(pt.linalg.solve_triangular(root, tall, lower=True, check_finite=False).T)
+            blocks.append(pt.linalg.solve_triangular(lower, tall, lower=True, check_finite=False).T)
         if form.n_random:
-            effects, unit = self.points[:, form.n_kernel :], np.eye(form.n_random)
-            terms = [
-                entry * np.outer(effects[:, i], unit[j]) for (i, j), entry in scales.root.items()
-            ]
+            effects, unit = self.points[:, form.random_columns], np.eye(form.n_random)
+            terms = [entry * np.outer(effects[:, i], unit[j]) for (i, j), entry in root.items()]
             blocks.append(sum(terms[1:], terms[0]))
         factor = pt.concatenate(blocks or [np.zeros((len(self.points), 1))], axis=1)
-        self.rank = max(1, form.n_random + (0 if self.anchors is None else len(self.anchors)))
-        return [factor, scales.noise[None]]
+        if self.even:
+            return [factor, values.noise[None]]
+        columns = _columns(self.points.T)
+        sd = pt.sqrt(form.noise(columns, values._replace(noise=1.0)))
+        return [factor * (form.scale(columns, values) / sd)[:, None], values.noise[None], sd]
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
-        return LowRankSolve()(*parts, residual, self.layout, self.subjects, self.rows)[:2]
+        indices = self.layout, self.subjects, self.rows
+        if self.even:
+            return LowRankSolve()(*parts, residual, *indices)[:2]
+        sd = parts[2][self.point]
+        logdet, distance = LowRankSolve()(*parts[:2], residual / sd, *indices)[:2]
+        return [pt.inc_subtensor(logdet[self.subject], 2 * pt.log(sd)), distance]
 
     def draw(self, parts: list[Tensor]) -> Tensor:
-        (factor, noise), back = parts, np.argsort(self.rows)
-        sizes, starts = (np.repeat(x, self.layout[:, 1]) for x in (self.layout[:, 0], self.starts))
-        subject = np.repeat(np.arange(len(sizes)), sizes)
-        point = np.arange(len(subject)) + (starts - np.cumsum(sizes) + sizes)[subject]
-        effects = pm.Normal.dist(size=(len(sizes), self.rank))
-        curves = pt.sum(factor[point[back]] * effects[subject[back]], axis=1)
-        return curves + pt.sqrt(noise[0]) * pm.Normal.dist(size=len(subject))
+        effects = pm.Normal.dist(size=(len(self.subjects), self.rank))
+        curves = pt.sum(parts[0][self.point] * effects[self.draw_order], axis=1)
+        drawn = curves + pt.sqrt(parts[1][0]) * pm.Normal.dist(size=len(self.point))
+        return drawn if self.even else drawn * parts[2][self.point]
 
 
 def matrices(solver: Solver, rows: Rows) -> Matrices:

@@ -18,6 +18,8 @@ from hpfr_pm.symbolic import Array
 _WIDTH = 2.5
 #: The prior chance of a lengthscale below what the design resolves, and of one above.
 _TAIL = 0.01
+#: The prior sd of the log ratio of sds over a column's range: 95% of it is within a factor of 19.
+_LOG_RATIO = 1.5
 
 
 class Prior(NamedTuple):
@@ -89,6 +91,7 @@ def _kernel(space: ParameterSpace, solver: Solver, spread: float) -> list[Prior]
     }
     # Read off what a unit of each variance adds to a row's: under Brownian motion, its time.
     psi, points = np.zeros(space.form.size), space.points(rows)
+    psi[space.form.ratios] = 1
     psi[list(priors)] = [prior.quantile(0.5) for prior in priors.values()]
 
     def level(index: int, value: float) -> float:
@@ -131,12 +134,14 @@ def defaults(space: ParameterSpace, solver: Solver) -> dict[str, Prior]:
     units: Array = np.mean(rows.random**2, axis=0)
     if space.form.full:
         units = 1 / np.sum(space.to_effects**2, axis=1)
+    ranges = [slope.span for slopes in space.slopes.values() for slope in slopes]
     priors = [
         *(_prior("Normal", mu=mu, sigma=sigma) for mu, sigma in zip(centre, widths, strict=True)),
         *_kernel(space, solver, spread),
         *(_variance(spread**2 / unit) for unit in units),
         *[_prior("LKJ", eta=1, n=space.form.n_random)] * len(space.pairs),
-        _variance(spread**2),
+        *(_prior("Normal", mu=0, sigma=_LOG_RATIO / span) for span in ranges),
+        _variance(spread**2 * space.typical_weight),
         *(_shape(space, parameter) for parameter in space.family.free),
     ]
     result = dict(zip(space.names, priors, strict=True))

@@ -2,6 +2,7 @@
 
 from hpfr_pm.kernels.base import Kernel
 from hpfr_pm.kernels.brownian import Brownian, IntegratedBrownian
+from hpfr_pm.kernels.same import Same
 from hpfr_pm.kernels.stationary import (
     Exponential,
     Matern,
@@ -18,6 +19,7 @@ KERNELS: dict[str, type[Kernel]] = {
     "periodic": Periodic,
     "brownian": Brownian,
     "integrated_brownian": IntegratedBrownian,
+    "same": Same,
 }
 
 __all__ = [
@@ -29,5 +31,6 @@ __all__ = [
     "Matern",
     "Periodic",
     "RationalQuadratic",
+    "Same",
     "SquaredExponential",
 ]

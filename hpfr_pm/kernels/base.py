@@ -42,11 +42,14 @@ class Kernel(Frozen):
         The same, for a repeat length. Its likelihood has many peaks, so it gets more starts.
     unitless : tuple of str
         Positive parameters with one value and no units.
+    labels : tuple of str
+        Those of the columns that are compared only for equality, and so may be of any type.
     """
 
     lengths: ClassVar[tuple[str, ...]] = ()
     periods: ClassVar[tuple[str, ...]] = ()
     unitless: ClassVar[tuple[str, ...]] = ()
+    labels: tuple[str, ...] = ()
 
     def __init__(self, *columns: str, **fixed: Any) -> None:
         if not all(isinstance(name, str) for name in columns) or len(set(columns)) < len(columns):
@@ -136,6 +139,13 @@ class Combination(Kernel):
             for inner in (part.parts if isinstance(part, type(self)) else (part,))
         )
         self.columns = tuple(dict.fromkeys(name for part in self.parts for name in part.columns))
+        self.labels = tuple(dict.fromkeys(name for part in self.parts for name in part.labels))
+        numbers = {name for part in self.parts for name in part.columns if name not in part.labels}
+        for name in numbers.intersection(self.labels):
+            raise DataError(
+                f"The kernel uses {name!r} both as a label, in Same, and as a number. "
+                "Copy the column under another name, and give the copy to Same."
+            )
 
     def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return self.parts, {}

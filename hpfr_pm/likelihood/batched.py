@@ -3,7 +3,7 @@
 For short subjects LAPACK's time goes on the call, not the arithmetic. The kernel still comes from
 the shared graph, so the compiled code knows nothing of the model, and is compiled once for all.
 
-G and its derivatives are held *folded*: entry [j, i] is that of rows i and (i + j) mod n, for
+Σ and its derivatives are held *folded*: entry [j, i] is that of rows i and (i + j) mod n, for
 j ≤ n/2. That halves the kernel's work, and needs only a sliding view of the points.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpfr_pm.likelihood.blocks import Block
-from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, linked
+from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked
 from hpfr_pm.likelihood.summaries import Curvature, Part
 from hpfr_pm.likelihood.vectors import LANES, compiled, load, root, splat, store
 from hpfr_pm.symbolic import Array
@@ -38,14 +38,18 @@ class BatchedCholesky:
         outputs = linked(self.form, order)(*self.left, *self.right, *psi)
         stacks, n, _ = self.rows.shape
         folded = np.empty((stacks, len(outputs), n // 2 + 1, n, LANES))
-        for index, output in enumerate(outputs):
-            folded[:, index] = output
+        noise = diagonal(self.form, "noise", order, self.left[:, :, 0], psi)
+        for index, key in enumerate(keys(self.form, order)):
+            folded[:, index] = outputs[index]
+            if key in noise:
+                folded[:, index, 0] += noise[key]
+        by_noise = np.full(self.rows.shape, noise.get((len(psi) - 1,), 0.0))
         size, subjects = len(psi) if order else 0, len(block.subjects)
         pivots = np.empty((stacks, n, LANES))
         white = np.empty((stacks * LANES, n, columns.shape[1] + size))
         sums = np.zeros((stacks, len(outputs) + 1, 2, LANES))
         fisher = np.empty((stacks, *[size * (order == 2)] * 2, LANES))
-        _evaluate(folded, self.rows, columns, psi[-1], size, pivots, white, sums, fisher)
+        _evaluate(folded, self.rows, columns, by_noise, size, pivots, white, sums, fisher)
         logdet = np.log(pivots).sum(axis=1).ravel()[:subjects]
         trace, quadratic = np.moveaxis(sums, (2, 3), (0, 2)).reshape(2, stacks * LANES, -1)[
             :, :subjects
@@ -79,18 +83,16 @@ def _unfold(folded: Array, start: int, square: Array, n: int) -> None:
 
 
 @compiled
-def _invert_factor(
-    sigma: Array, real: Array, noise: float, pivots: Array, roots: Array, n: int
-) -> None:
-    """Write L⁻¹ to the lower triangle of `roots` and its transpose to the upper; `sigma` is G."""
+def _invert_factor(sigma: Array, real: Array, pivots: Array, roots: Array, n: int) -> None:
+    """Write L⁻¹ to the lower triangle of `roots` and its transpose to the upper."""
     one = splat(1.0)
     for i in range(n):
         mask = load(real, i)
         for j in range(i):
             rest = load(sigma, i * n + j) * mask - _dot(sigma, i * n, sigma, j * n, 1, j)
             store(sigma, i * n + j, rest * load(roots, j * n + j))
-        diagonal = (load(sigma, i * n + i) + splat(noise)) * mask + (one - mask)
-        pivot = diagonal - _dot(sigma, i * n, sigma, i * n, 1, i)
+        variance = load(sigma, i * n + i) * mask + (one - mask)
+        pivot = variance - _dot(sigma, i * n, sigma, i * n, 1, i)
         store(pivots, i, pivot)
         inverse = mask / root(pivot)
         store(roots, i * n + i, inverse)
@@ -122,25 +124,25 @@ def _evaluate(
     folded: Array,
     rows: Array,
     columns: Array,
-    noise: float,
+    by_noise: Array,
     size: int,
     pivots: Array,
     white: Array,
     sums: Array,
     fisher: Array,
 ) -> None:
-    """Fill the last four arrays. `sums` gets tr(Σ⁻¹D) and α′Dα for each matrix D, then tr(Σ⁻¹)."""
+    """Fill the last four arrays. `sums` gets tr(Σ⁻¹D) and α′Dα for each D, then φ's trace."""
     stacks, count, half, n, _ = folded.shape
     width, curved, area = columns.shape[1], fisher.shape[1], n * n
     square, roots, precision = _scratch(area), _scratch(area), _scratch(area)
     real, column, result, alpha = _scratch(n), _scratch(n), _scratch(n), _scratch(n)
     products = _scratch(curved * area)
     for stack in range(stacks):
-        first, own = stack * LANES, rows[stack].ravel()
+        first, own, noise = stack * LANES, rows[stack].ravel(), by_noise[stack]
         for i in range(n * LANES):
             real[i] = own[i] >= 0
         _unfold(folded, stack * count * half * n, square, n)
-        _invert_factor(square, real, noise, pivots[stack], roots, n)
+        _invert_factor(square, real, pivots[stack], roots, n)
         for at in range(width):
             for i in range(n * LANES):
                 column[i] = columns[own[i], at]
@@ -154,9 +156,10 @@ def _evaluate(
                 value = _dot(roots, i * n + i, roots, j * n + i, 1, n - i)
                 store(precision, i * n + j, value)
                 store(precision, j * n + i, value)
-            trace = trace + load(precision, i * n + i)
+            trace = trace + load(precision, i * n + i) * load(noise, i)
+            store(column, i, load(alpha, i) * load(noise, i))
         store(sums[stack, count], 0, trace)
-        _whiten(roots, alpha, result, white, first, width + size - 1)
+        _whiten(roots, column, result, white, first, width + size - 1)
         for index in range(1, count):
             _unfold(folded, (stack * count + index) * half * n, square, n)
             trace = splat(0.0)
@@ -172,7 +175,7 @@ def _evaluate(
                     value = _dot(precision, i * n, square, j * n, 1, n)
                     store(products, (index - 1) * area + i * n + j, value)
         for i in range(area if curved else 0):
-            store(products, (curved - 1) * area + i, load(precision, i))
+            store(products, (curved - 1) * area + i, load(precision, i) * load(noise, i % n))
         for k in range(curved):
             for m in range(k + 1):
                 trace = splat(0.0)

@@ -2,31 +2,46 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import combinations_with_replacement
-from typing import Literal
+from functools import cache, cached_property, lru_cache
+from typing import Any, Literal, NamedTuple
 
 import pytensor.tensor as pt
 
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.kernels.base import Slot
-from hpfr_pm.symbolic import Compiled, Tensor, derivative, link
+from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, link
 
 Matrix = dict[tuple[int, int], Tensor]
+Point = Sequence[Tensor]
+#: The places in ψ by which something was differentiated, in rising order. () is its value.
+Key = tuple[int, ...]
+
+
+class Values(NamedTuple):
+    """The parameters of Σ, as numbers or as scalar tensors."""
+
+    kernel: Sequence[Tensor]
+    effects: Matrix  # B's non-zero entries
+    scale: Sequence[Tensor] = ()  # for each column z of S, the ratio of sds at z = 1 and at z = 0
+    noise_scale: Sequence[Tensor] = ()  # the same for N
+    noise: Tensor = None  # φ
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """The form of Σ = C(X) + W B W′ + φ I, with no data in it.
+    """The form of Σ = S (G + φN) S, with G = C(X) + W B W′, and no data in it.
 
-    A *point* is a row's kernel columns, then its random-effect columns. The working vector ψ holds
-    the free kernel parameters, then B's variances (diagonal) or the lower triangle of its Cholesky
-    factor (full), then φ.
+    S and N are diagonal. A *point* is a row's columns of X, of W, of S and of N, then its weight.
+    The working vector ψ holds the free kernel parameters, then B's variances (diagonal) or the
+    lower triangle of its Cholesky factor (full), then the ratios of S and of N, then φ.
     """
 
     kernel: Kernel | None
     n_random: int
     full: bool
+    n_scale: int = 0
+    n_noise_scale: int = 0
+    weighted: bool = False
 
     @cached_property
     def slots(self) -> list[Slot]:
@@ -45,17 +60,32 @@ class Covariance:
         return slice(len(self.slots), len(self.slots) + len(self.entries))
 
     @property
+    def ratios(self) -> slice:
+        """The places in ψ of the ratios of S, then of N."""
+        return slice(self.effects.stop, self.size - 1)
+
+    @property
     def n_kernel(self) -> int:
         """The number of kernel columns in a point."""
         return len(self.kernel.columns) if self.kernel else 0
 
     @property
+    def random_columns(self) -> slice:
+        """The places in a point of W's columns."""
+        return slice(self.n_kernel, self.n_kernel + self.n_random)
+
+    @property
+    def width(self) -> int:
+        """The length of a point."""
+        return self.random_columns.stop + self.n_scale + self.n_noise_scale + self.weighted
+
+    @cached_property
     def size(self) -> int:
         """The length of ψ."""
-        return len(self.slots) + len(self.entries) + 1
+        return len(self.slots) + len(self.entries) + self.n_scale + self.n_noise_scale + 1
 
-    def split(self, psi: Sequence[Tensor]) -> tuple[list[Tensor], Matrix, Tensor]:
-        """Split ψ, numbers or tensors, into the kernel's values, B's non-zero entries and φ."""
+    def split(self, psi: Sequence[Tensor]) -> Values:
+        """Split ψ, numbers or tensors, into its parts."""
         values = [psi[index] for index in range(self.size)]
         given = dict(zip(self.entries, values[self.effects], strict=True))
         matrix = dict(given)
@@ -63,58 +93,112 @@ class Covariance:
             for i, j in given:
                 terms = [given[i, k] * given[j, k] for k in range(j + 1)]
                 matrix[i, j] = matrix[j, i] = sum(terms[1:], terms[0])
-        return values[: len(self.slots)], matrix, values[-1]
+        kernel, ratios = values[: len(self.slots)], values[self.ratios]
+        return Values(kernel, matrix, ratios[: self.n_scale], ratios[self.n_scale :], values[-1])
 
-    def between(
-        self,
-        a: Sequence[Tensor],
-        b: Sequence[Tensor],
-        kernel_values: Sequence[Tensor],
-        matrix: Matrix,
-    ) -> Tensor:
-        """Build G, the covariance of τ at points a and b, entry by entry."""
-        left, right = a[self.n_kernel :], b[self.n_kernel :]
-        terms = [left[i] * right[j] * entry for (i, j), entry in matrix.items()]
+    def between(self, a: Point, b: Point, values: Values) -> Tensor:
+        """Build SGS, the covariance of τ at points a and b, entry by entry."""
+        left, right = a[self.random_columns], b[self.random_columns]
+        terms = [left[i] * right[j] * entry for (i, j), entry in values.effects.items()]
         if self.kernel is not None:
-            free = iter(kernel_values)
-            values = (
+            free = iter(values.kernel)
+            numbers = (
                 next(free) if slot.fixed is None else pt.constant(slot.fixed, dtype="float64")
                 for slot in self.kernel.slots()
             )
             points = (dict(zip(self.kernel.columns, point, strict=False)) for point in (a, b))
-            terms.append(self.kernel.covariance(*points, values))  # type: ignore[call-arg, arg-type]
-        return sum(terms[1:], terms[0]) if terms else pt.constant(0.0, dtype="float64")
+            terms.append(self.kernel.covariance(*points, numbers))  # type: ignore[call-arg, arg-type]
+        total = sum(terms[1:], terms[0]) if terms else pt.constant(0.0, dtype="float64")
+        return total * (self.scale(a, values) * self.scale(b, values)) if self.n_scale else total
+
+    def scale(self, a: Point, values: Values) -> Tensor:
+        """Build S's diagonal."""
+        return _sd_ratio(a[self.random_columns.stop :], values.scale)
+
+    def noise(self, a: Point, values: Values) -> Tensor:
+        """Build the diagonal of S φN S, the variance of a row's noise."""
+        ratios, variance = [*values.scale, *values.noise_scale], values.noise
+        if ratios:
+            variance = variance * pt.square(_sd_ratio(a[self.random_columns.stop :], ratios))
+        return variance / a[-1] if self.weighted else variance
+
+
+def _sd_ratio(columns: Point, ratios: Sequence[Tensor]) -> Tensor:
+    logs = [z * pt.log(ratio) for z, ratio in zip(columns, ratios, strict=False)]
+    return pt.exp(sum(logs[1:], logs[0])) if logs else pt.constant(1.0, dtype="float64")
 
 
 @lru_cache(maxsize=256)
-def linked(form: Covariance, order: Literal[0, 1, 2]) -> Compiled:
-    """Link G as a function of `(*a, *b, *psi)`, with its derivatives up to `order`.
+def linked(form: Covariance, order: int) -> Compiled:
+    """Link SGS as a function of `(*a, *b, *psi)`, with an output for each of `keys`."""
+    a, b, psi = _inputs(form)
+    return link([*a, *b], psi, [_graph(form, "between", key) for key in keys(form, order)])
 
-    The outputs are G, then ∂G for each entry of ψ before φ, then ∂²G for `curved_pairs`.
-    The solvers add φ I, whose derivatives are plain.
+
+@lru_cache(maxsize=256)
+def keys(form: Covariance, order: int) -> list[Key]:
+    """List Σ, its derivative in each entry of ψ before φ, and its non-zero second derivatives.
+
+    The derivative in φ is diagonal, so the solvers take it from `diagonal` alone.
     """
-    a, b, psi, levels = _graph(form, order)
-    return link([*a, *b], psi, [output for level in levels for output in level.values()])
+    first = [(index,) for index in range(form.size - 1)] if order else []
+    both = {*_nonzero(form, "between", order), *_nonzero(form, "noise", order)}
+    return [(), *first, *sorted(key for key in both if len(key) == 2)]
 
 
-def curved_pairs(form: Covariance) -> list[tuple[int, int]]:
-    """List the pairs of entries of ψ in which G has a second derivative."""
-    return list(_graph(form, 2)[3][2])
+def curved_pairs(form: Covariance) -> list[Key]:
+    """List the pairs of entries of ψ in which Σ has a second derivative."""
+    return keys(form, 2)[form.size :]
+
+
+def diagonal(
+    form: Covariance, part: Literal["scale", "noise"], order: int, points: Any, psi: Any
+) -> dict[Key, Array]:
+    """Return S or S φN S, and its non-zero derivatives, at points (columns, ...).
+
+    What is the same for all rows is left to broadcast.
+    """
+    found = _linked_diagonal(form, part, order)(*points, *psi)
+    return dict(zip(_nonzero(form, part, order), found, strict=True))
 
 
 @lru_cache(maxsize=256)
-def _graph(form: Covariance, order: int) -> tuple[list[Tensor], ...]:
+def _linked_diagonal(form: Covariance, part: str, order: int) -> Compiled:
+    a, _, psi = _inputs(form)
+    return link(a, psi, [_graph(form, part, key) for key in _nonzero(form, part, order)])
+
+
+def _inputs(form: Covariance) -> tuple[list[Tensor], ...]:
+    sizes = {"a": form.width, "b": form.width, "psi": form.size}
+    return tuple([_scalar(name, index) for index in range(size)] for name, size in sizes.items())
+
+
+@cache
+def _scalar(name: str, index: int) -> Tensor:
+    """Make each input once, so that graphs from the caches always fit together."""
+    return pt.dscalar(f"{name}{index}")
+
+
+@lru_cache(maxsize=4096)
+def _graph(form: Covariance, part: str, key: Key) -> Tensor:
+    a, b, psi = _inputs(form)
+    if key:
+        return derivative(_graph(form, part, key[:-1]), psi[key[-1]])
+    points = (a, b) if part == "between" else (a,)
+    return getattr(form, part)(*points, form.split(psi))
+
+
+@lru_cache(maxsize=1024)
+def _nonzero(form: Covariance, part: str, order: int) -> list[Key]:
     if order == 0:
-        width = form.n_kernel + form.n_random
-        a, b, psi = ([pt.dscalar() for _ in range(size)] for size in (width, width, form.size))
-        return a, b, psi, [{(): form.between(a, b, *form.split(psi)[:2])}]
-    a, b, psi, levels = _graph(form, order - 1)
-    level = {}
-    for key in combinations_with_replacement(range(form.size - 1), order):
-        lower = levels[-1][key[:-1]]
-        if order == 1 or _depends(lower, psi[key[-1]]):
-            level[key] = derivative(lower, psi[key[-1]])
-    return a, b, psi, [*levels, level]
+        return [()]
+    lower, psi = _nonzero(form, part, order - 1), _inputs(form)[2]
+    return lower + [
+        (*key, index)
+        for key in lower
+        for index in range(max(key, default=0), form.size)
+        if len(key) == order - 1 and _depends(_graph(form, part, key), psi[index])
+    ]
 
 
 def _depends(value: Tensor, variable: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """The parameters of one model: their names, ranges, and the map between working and natural."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -15,7 +16,37 @@ from hpfr_pm.kernels.base import Slot
 from hpfr_pm.likelihood.covariance import Covariance
 from hpfr_pm.likelihood.existence import bounded, least_noise
 from hpfr_pm.parameter import Parameter
-from hpfr_pm.symbolic import Array
+from hpfr_pm.symbolic import Array, Tensor
+
+#: The most by which one column of `scale` or `noise_scale` multiplies or divides a row's sd.
+#: Its square is as far as variances can differ before Σ stops factorising.
+_MOST_RATIO = 1e5
+
+
+@dataclass(frozen=True)
+class LogSlope(Parameter):
+    """The slope of a log sd on a column. It works as the ratio of sds over the column's range."""
+
+    span: float = 1.0
+
+    def natural(self, working: Tensor) -> Tensor:
+        return np.log(working) / self.span
+
+    def working(self, natural: Any) -> Any:
+        return np.exp(natural * self.span)
+
+
+@dataclass(frozen=True)
+class NoiseVariance(Parameter):
+    """φ. It works as the variance at a typical weight, so that the weights' units play no part."""
+
+    weight: float = 1.0
+
+    def natural(self, working: Tensor) -> Tensor:
+        return working * self.weight
+
+    def working(self, natural: Any) -> Any:
+        return natural / self.weight
 
 
 class Spacing(NamedTuple):
@@ -47,12 +78,19 @@ class ParameterSpace:
     def __init__(self, design: Design, full: bool, family: Family) -> None:
         self.design, self.family = design, family
         terms, random = design.random_names, design.rows.random
-        self.form = Covariance(design.kernel, len(terms), full and len(terms) > 1)
+        #: The parameters of S and of N, by their option.
+        self.slopes = {option: _slopes(option, design) for option in ("scale", "noise_scale")}
+        scale, noise_scale = self.slopes.values()
+        weight = getattr(design.rows, "weight", np.empty(0))
+        self.typical_weight = float(np.exp(np.log(weight).mean())) if weight.size else 1.0
+        sizes = len(scale), len(noise_scale), bool(weight.size)
+        self.form = Covariance(design.kernel, len(terms), full and len(terms) > 1, *sizes)
         #: The graph sees W T, on which the Cholesky factor is well conditioned: B = T B̃ T′.
         self.to_effects = whitener(random) if self.form.full else np.eye(len(terms))
         self.spacing = {
             name: _spacing(design.rows.kernel[:, index], design.rows)
             for index, name in enumerate(design.kernel_columns)
+            if design.kernel and name not in design.kernel.labels
         }
         self.pairs = list(combinations(range(len(terms)), 2)) if self.form.full else []
         variances = [f"random.variance[{term}]" for term in terms]
@@ -61,7 +99,11 @@ class ParameterSpace:
         self.parameters = [
             *kernel,
             *(factors if self.form.full else [Parameter(name, "variance") for name in variances]),
-            Parameter("noise.variance", "noise", least_noise(design)),
+            *scale,
+            *noise_scale,
+            NoiseVariance(
+                "noise.variance", "noise", least_noise(design), weight=self.typical_weight
+            ),
             *(bounded(shape, design) for shape in family.free),
         ]
         self.names = [
@@ -69,6 +111,7 @@ class ParameterSpace:
             *(parameter.name for parameter in kernel),
             *variances,
             *(f"random.correlation[{terms[i]}, {terms[j]}]" for i, j in self.pairs),
+            *(parameter.name for parameter in (*scale, *noise_scale)),
             "noise.variance",
             *(f"family.{parameter.name}" for parameter in family.free),
         ]
@@ -77,7 +120,7 @@ class ParameterSpace:
         self.n_mean = len(design.mean.names)
         self.psi = slice(self.n_mean, self.n_mean + self.form.size)
         self.shape = slice(self.psi.stop, len(self.names))
-        self.random = slice(self.n_mean + len(kernel), self.psi.stop - 1)
+        self.random = slice(self.n_mean + len(kernel), self.n_mean + self.form.effects.stop)
         self.degrees = np.array([p.degree for p in self.parameters[: self.form.size]])
         #: Whether Σ can be rescaled as a whole. A fixed variance prevents it.
         self.scalable = not any(
@@ -102,12 +145,16 @@ class ParameterSpace:
 
     def points(self, rows: Rows, span: slice = slice(None)) -> Array:
         """Return the rows' points as the covariance graph reads them."""
-        return np.hstack([rows.kernel[span], rows.random[span] @ self.to_effects])
+        points = points_in_data_units(rows, span)
+        points[:, self.form.random_columns] = rows.random[span] @ self.to_effects
+        if self.form.weighted:
+            points[:, -1] /= self.typical_weight
+        return points
 
     def effects_matrix(self, psi: Array) -> Array:
         """Return B̃, (..., terms, terms), from ψ with its entries along the last axis."""
         matrix = np.zeros((*psi.shape[:-1], self.form.n_random, self.form.n_random))
-        for (i, j), entry in self.form.split(list(np.moveaxis(psi, -1, 0)))[1].items():
+        for (i, j), entry in self.form.split(list(np.moveaxis(psi, -1, 0))).effects.items():
             matrix[..., i, j] = entry
         return matrix
 
@@ -116,7 +163,7 @@ class ParameterSpace:
         result = working.copy()
         mean = slice(self.n_mean)
         result[mean] = self.design.offset + self.design.to_coefficients @ working[mean]
-        for index, parameter in enumerate(self.family.free, self.shape.start):
+        for index, parameter in enumerate(self.parameters, self.n_mean):
             result[index] = parameter.natural(working[index])
         if self.form.full:
             factor = np.zeros(self.to_effects.shape, working.dtype)
@@ -146,7 +193,7 @@ class ParameterSpace:
         mean = slice(self.n_mean)
         shift = natural[mean] - self.design.offset
         result[mean] = np.linalg.solve(self.design.to_coefficients, shift)
-        for index, parameter in enumerate(self.family.free, self.shape.start):
+        for index, parameter in enumerate(self.parameters, self.n_mean):
             result[index] = parameter.working(natural[index])
         if self.form.full:
             size = self.form.n_random
@@ -198,9 +245,26 @@ class ParameterSpace:
         for name, value, (low, high), zero in zip(
             self.names, vector, self.limits(), may_be_zero, strict=True
         ):
-            if not (np.isfinite(value) and low <= value <= high and (zero or value > 0)):
+            if not (np.isfinite(value) and low <= value <= high and (zero or low < 0 or value > 0)):
                 raise DataError(f"{name} = {value:g} is outside its range, {low:g} to {high:g}.")
         return vector
+
+
+def points_in_data_units(rows: Rows, span: slice = slice(None)) -> Array:
+    """Return the points that go with B and φ as users see them, not as the optimiser does."""
+    names = "kernel", "random", "scale", "noise_scale", "weight"
+    parts = [getattr(rows, name) for name in names if hasattr(rows, name)]
+    return np.hstack([part[span] for part in parts], dtype=float)
+
+
+def _slopes(name: str, design: Design) -> list[LogSlope]:
+    if (terms := getattr(design, name, None)) is None:
+        return []
+    bounds, limits = (1 / _MOST_RATIO, _MOST_RATIO), (-np.inf, np.inf)
+    return [
+        LogSlope(f"{name}[{term}]", "positive", *bounds, limits=limits, span=float(span))
+        for term, span in zip(terms.names, terms.ranges, strict=True)
+    ]
 
 
 def _spacing(values: Array, rows: Rows) -> Spacing:

@@ -10,7 +10,7 @@ from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, warn
 from hpfr_pm.likelihood import dense, lowrank
 from hpfr_pm.likelihood.blocks import Block, pack, patterns
-from hpfr_pm.likelihood.covariance import Covariance, linked
+from hpfr_pm.likelihood.covariance import Covariance, diagonal, linked
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.summaries import Curvature, Grams, Part, Summaries, Whitened
 from hpfr_pm.likelihood.threads import run_all
@@ -33,6 +33,13 @@ class Solver:
 
     form: Covariance
     anchors: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.anchors is not None and self.form.kernel and self.form.kernel.labels:
+            raise DataError(
+                "hp.Nystrom cannot approximate hp.Same, as no few points stand for all levels. "
+                "Leave approximation= out."
+            )
 
     def is_low_rank(self, length: int) -> bool:
         """Tell whether a subject of this many rows goes to the low-rank solver."""
@@ -59,7 +66,8 @@ class Solver:
         factor = lowrank.expand(
             self.form, self.anchors, points.T[:, None], psi, 0, np.ones(1)
         ).factor
-        missed = np.mean(self.variance(psi[None], points) - np.sum(factor**2, axis=2)) / psi[-1]
+        missed = self.variance(psi[None], points) - np.sum(factor**2, axis=2)
+        missed = np.mean(missed / self.noise(psi[None], points))
         # Times n/2, this bounds the divergence of a subject's approximate law from the exact one.
         if missed * rows.counts.mean() / 2 > _MOST_DIVERGENCE:
             warn(
@@ -79,9 +87,26 @@ class Solver:
         rank = self.form.n_random + (0 if self.anchors is None else len(self.anchors))
         return length * (max(rank, 1) if self.is_low_rank(length) else length)
 
+    def between(self, psi: Array, left: Array, right: Array) -> Array:
+        """Return τ's covariance SGS, (draws, ...), at points (..., columns) that broadcast."""
+        shape = np.broadcast_shapes(left.shape[:-1], right.shape[:-1])
+        values = psi.T.reshape(*psi.T.shape, *[1] * len(shape))
+        columns = (*np.moveaxis(left, -1, 0), *np.moveaxis(right, -1, 0))
+        return np.broadcast_to(linked(self.form, 0)(*columns, *values)[0], (len(psi), *shape))
+
     def variance(self, psi: Array, points: Array) -> Array:
-        """Return G's diagonal, (draws, points), for draws of ψ."""
+        """Return τ's variance, the diagonal of SGS, (draws, points), for draws of ψ."""
         (value,) = linked(self.form, 0)(*points.T, *points.T, *psi.T[:, :, None])
+        return np.broadcast_to(value, (len(psi), len(points)))
+
+    def noise(self, psi: Array, points: Array) -> Array:
+        """Return the noise's variance, the diagonal of S φN S, (draws, points)."""
+        value = diagonal(self.form, "noise", 0, points.T, psi.T[:, :, None])[()]
+        return np.broadcast_to(value, (len(psi), len(points)))
+
+    def scale(self, psi: Array, points: Array) -> Array:
+        """Return S's diagonal, (draws, points)."""
+        value = diagonal(self.form, "scale", 0, points.T, psi.T[:, :, None])[()]
         return np.broadcast_to(value, (len(psi), len(points)))
 
 

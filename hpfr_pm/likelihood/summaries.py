@@ -6,7 +6,7 @@ shape needs only log|Σ| and Z′Σ⁻¹Z. The score and the average information
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,41 @@ class Part(NamedTuple):
     white: Array  # (subjects, rows, columns), with white′ white = Z′Σ⁻¹Z
     trace: Array | None = None  # (subjects, K)
     curvature: Curvature | None = None
+
+
+class Gain(NamedTuple):
+    """How a subject's history bears on new points. Both parts are (draws, rank, new points).
+
+    The conditional mean is cross′ × the last `rank` whitened rows of the residual.
+    The conditional covariance is SGS − explained′ explained.
+    """
+
+    cross: Array
+    explained: Array
+
+
+class History(Protocol):
+    """One subject's Σ, factorised at several draws of ψ. Each solver has one.
+
+    `columns` is (rows, columns), or one such for each draw. Results have the draws first.
+    """
+
+    logdet: Array
+
+    def whiten(self, columns: Array) -> Array:
+        """Return rows whose cross products are columns′ Σ⁻¹ columns: the cheapest such."""
+
+    def innovations(self, columns: Array) -> Array:
+        """Return L⁻¹ columns for Σ = LL′: each row standardised, given those before it."""
+
+    def solve(self, columns: Array) -> Array:
+        """Return Σ⁻¹ columns."""
+
+    def precision_diagonal(self) -> Array:
+        """Return the diagonal of Σ⁻¹, (draws, rows)."""
+
+    def gain(self, points: Array) -> Gain:
+        """Relate the history to new points."""
 
 
 class Grams:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.likelihood.dense import matrices
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.symbolic import Array
@@ -106,7 +105,7 @@ class Subject:
             explained = np.einsum("srn,srn->sn", gain.explained, gain.explained)
             variances.append(conditioner.solver.variance(psi[part], points) - explained)
         variance = np.maximum(np.concatenate(variances), 0)
-        noise = psi[:, -1:] if conditioner.target == "response" else 0
+        noise = conditioner.solver.noise(psi, points) if conditioner.target == "response" else 0
         return np.concatenate(loadings), variance + noise
 
     def curves(self, rows: Rows, span: slice, spread: Array, rng: np.random.Generator) -> Array:
@@ -123,11 +122,12 @@ class Subject:
             factor = self._factor(slice(index, index + 1))
             gain, white = factor.gain(distinct), factor.whiten(self.columns)
             loading = self._loading(gain.cross[:, :, which.ravel()], white, mean)[0]
-            (prior,) = matrices(conditioner.solver.form, 0, distinct.T, distinct.T, list(psi), 1)
+            prior = conditioner.solver.between(psi[None], distinct[:, None], distinct[None])
             root = _root(prior[0] - gain.explained[0].T @ gain.explained[0])[which.ravel()]
             curves = rng.standard_normal((spread.shape[1], root.shape[1])) @ root.T
             if conditioner.target == "response":
-                curves += np.sqrt(psi[-1]) * rng.standard_normal(curves.shape)
+                sd = np.sqrt(conditioner.solver.noise(psi[None], points))
+                curves += sd * rng.standard_normal(curves.shape)
             centres = (loading @ conditioner.combination[index]).T
             result[index] = centres + curves * spread[index, :, None]
         return result

@@ -98,6 +98,7 @@ def test_integrating_r_out_of_the_hierarchy_gives_the_likelihood(family):
 
 
 SE = hp.SquaredExponential
+SPREAD = {"scale": "t", "noise_scale": "t + x", "weights": "t"}
 DESIGNS = {
     **{str(family): {"family": family} for family in FAMILIES},
     "exponential power": {"family": ExponentialPower()},
@@ -113,6 +114,9 @@ DESIGNS = {
     "smoothed": {"formula": "y ~ 1", "varying": "1 + x", "basis": hp.BSpline(6, penalty="auto")},
     "penalised": {"formula": "y ~ x", "varying": "1", "basis": hp.BSpline(6, penalty=2.0)},
     "nystrom": {"approximation": hp.Nystrom(rank=4), "random": "1 + x", "random_cov": "full"},
+    "spread": SPREAD,
+    "spread, no kernel": SPREAD | {"kernel": None, "random": "1 + t", "random_cov": "full"},
+    "spread, nystrom": SPREAD | {"approximation": hp.Nystrom(rank=4)},
 }
 
 
@@ -144,6 +148,8 @@ def test_a_singular_covariance_has_no_density_and_raises_nothing():
     [
         (True, {"family": "t"}),
         (False, {"family": "contaminated"}),
+        (False, SPREAD),
+        (False, SPREAD | {"kernel": None}),
         (False, {"family": "slash", "kernel": None, "random": "1 + t", "random_cov": "full"}),
         (False, {"family": LogNormalScale(), "approximation": hp.Nystrom(rank=4)}),
     ],
