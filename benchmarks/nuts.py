@@ -39,10 +39,10 @@ def by_hand(model, sampler, marks):
 
     from hpfr_pm.bayes.priors import defaults
 
-    data, priors = model.data, defaults(model._space, model._solver)
+    data, priors = model.data, defaults(model.likelihood.space, model.likelihood.solver)
     y = data["y"].to_numpy().reshape(20, 61)
     x, w = (data[name].to_numpy()[:61, None] for name in "xw")
-    basis = model._space.design.rows.mean[:61]
+    basis = model.likelihood.space.design.rows.mean[:61]
     mu, sigma = np.array([[*prior.arguments.values()] for prior in [*priors.values()][:20]]).T
     with pm.Model() as graph:
         beta = pm.Normal("varying", mu, sigma)

@@ -87,7 +87,11 @@ def against_lapack():
     )
     for case in large():
         fit = case.model().fit(progress=False)
-        problem, point, params = fit._problem(), fit._space.split(fit._estimate.working), fit.params
+        problem, point, params = (
+            fit.solution.problem(),
+            fit.solution.space.split(fit.solution.estimate.working),
+            fit.params,
+        )
         matrices = []
         for _, times in case.data.groupby("subject").t:
             lags = np.subtract.outer(*[times.to_numpy()] * 2) / params["kernel.lengthscale[t]"]

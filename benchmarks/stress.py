@@ -152,7 +152,7 @@ def climb(problem, start):
 
 
 def problem_of(model):
-    return Problem.build(model._space, model._solver, "auto")
+    return Problem.build(model.likelihood.space, model.likelihood.solver, "auto")
 
 
 def reference(index, model, truth):

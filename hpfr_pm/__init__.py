@@ -1,7 +1,6 @@
 """Robust functional regression for longitudinal data: the HPFR model of Cao, Shi and Lee."""
 
 from hpfr_pm import datasets, plot, simulate
-from hpfr_pm.design.splines import BSpline
 from hpfr_pm.errors import ConvergenceWarning, DataError, DataWarning
 from hpfr_pm.families import Contaminated, ExponentialPower, Normal, ScaleMixture, Slash, StudentT
 from hpfr_pm.fit import Fit
@@ -16,11 +15,11 @@ from hpfr_pm.kernels import (
     SquaredExponential,
 )
 from hpfr_pm.lagging import lag
-from hpfr_pm.likelihood.nystrom import Nystrom
 from hpfr_pm.loading import load
 from hpfr_pm.model import HPFR
 from hpfr_pm.posterior import Posterior
 from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select_knots
+from hpfr_pm.specification import BSpline, Nystrom
 
 __version__ = "0.1.0"
 

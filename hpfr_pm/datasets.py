@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.prediction.forecaster import Seed, entropy
+from hpfr_pm.seeds import Seed, entropy
 
 __all__ = ["renal_like"]
 

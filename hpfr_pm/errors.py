@@ -1,6 +1,8 @@
 """What goes wrong, and the helpers that word it."""
 
+import contextlib
 import difflib
+import functools
 import os
 import sys
 import warnings
@@ -9,7 +11,8 @@ from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+#: This package, and the modules whose decorators stand between its frames.
+_OURS = os.path.dirname(__file__) + os.sep, contextlib.__file__, functools.__file__
 
 
 class DataError(ValueError):
@@ -30,8 +33,8 @@ class ConvergenceWarning(UserWarning):
 
 def caller() -> tuple[FrameType, int]:
     """Return the nearest stack frame outside this package, and how far up it is."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, depth = sys._getframe(1), 1  # noqa: SLF001
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

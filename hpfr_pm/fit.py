@@ -1,32 +1,21 @@
 """The maximum-likelihood fit that users hold."""
 
 import os
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hpfr_pm import storage
-from hpfr_pm.errors import check_choice, check_level
-from hpfr_pm.inference import curves, dose, influence, residuals, subjects, wald
+from hpfr_pm.forecaster import Forecaster, Model
+from hpfr_pm.inference import curves, influence, parameters, residuals, subjects, wald
 from hpfr_pm.inference.summary import Summary, summarise
-from hpfr_pm.likelihood.parameter_space import Draws
-from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mle.bootstrap import AsymptoticLaw
-from hpfr_pm.mle.derivatives import expected_information
-from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.smoothing import penalised
-from hpfr_pm.mle.uncertainty import Uncertainty
-from hpfr_pm.prediction.forecaster import Forecaster
+from hpfr_pm.prediction import dose
+from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
-if TYPE_CHECKING:
-    from hpfr_pm.model import HPFR
 
-
-class Fit(Forecaster):
+class Fit(Forecaster[Model]):
     """A fitted model, as `HPFR.fit` returns it. All values are in the data's own units.
 
     Attributes
@@ -41,30 +30,26 @@ class Fit(Forecaster):
         The number of rows that were fitted.
     """
 
-    _METHODS = ("bootstrap", "plugin", "normal")
-
-    def __init__(self, model: "HPFR", estimate: Estimate, backend: str = "numpy") -> None:
-        self.model, self._estimate, self._backend = model, estimate, backend
-        self._space, self._solver = model._space, model._solver
-        self._uncertainty = Uncertainty(self._space, estimate)
-        self.loglik, self.converged = float(estimate.loglik), bool(estimate.converged)
-        self.n_obs = len(self._space.design.data)
+    def __init__(self, model: Model, solution: Solution) -> None:
+        super().__init__(model, solution)
+        self.solution, self.n_obs = solution, len(solution.design.data)
+        self.loglik = float(solution.estimate.loglik)
+        self.converged = bool(solution.estimate.converged)
 
     @property
     def params(self) -> pd.Series:
         """The estimates. A fixed parameter is not among them."""
-        return pd.Series(self._uncertainty.natural, self._space.names, name="estimate", copy=True)
+        return self.solution.results.params.copy()
 
     @property
     def cov_params(self) -> pd.DataFrame:
         """Their covariance, from the observed information; NaN for those in `at_boundary`."""
-        covariance = self._uncertainty.in_natural_units(self._uncertainty.covariance)
-        return pd.DataFrame(covariance, self._space.names, self._space.names)
+        return self.solution.results.cov_params.copy()
 
     @property
     def se(self) -> pd.Series:
         """Their standard errors, from the observed information; NaN for those in `at_boundary`."""
-        return self.standard_errors()
+        return self.solution.se
 
     def standard_errors(self, information: str = "observed") -> pd.Series:
         """Return standard errors.
@@ -79,15 +64,7 @@ class Fit(Forecaster):
         Series
             NaN for the parameters in `at_boundary`.
         """
-        check_choice("information", information, ("observed", "expected"))
-        covariance = self._uncertainty.covariance
-        if information == "expected":
-            with single_threaded_blas():
-                problem = self._problem()
-                state = problem.at(*self._space.split(self._estimate.working), 2)
-                covariance = self._uncertainty.inverse(expected_information(problem, state))
-        variances = np.diag(self._uncertainty.in_natural_units(covariance))
-        return pd.Series(np.sqrt(np.abs(variances)), self._space.names, name="se")
+        return parameters.standard_errors(self.solution, information)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return Wald intervals, each on a scale that keeps it inside its parameter's range.
@@ -105,52 +82,47 @@ class Fit(Forecaster):
         DataFrame
             `lower` and `upper`, by parameter.
         """
-        check_level(level)
-        return pd.DataFrame(
-            self._uncertainty.intervals(level), self._space.names, ["lower", "upper"]
-        )
+        return parameters.intervals(self.solution, level)
 
     @property
     def at_boundary(self) -> list[str]:
         """The parameters that are on the edge of their range, or that the data do not determine."""
-        marks = self._uncertainty.at_boundary
-        return [name for name, marked in zip(self._space.names, marks, strict=True) if marked]
+        return list(self.solution.results.at_boundary)
 
     @property
     def df(self) -> float:
         """The number of parameters; penalised curves count by effective degrees of freedom."""
-        return float(self._estimate.freedom.sum() + len(self._space.parameters))
+        return self.solution.df
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, −2 loglik + 2 df."""
-        return -2 * self.loglik + 2 * self.df
+        return self.solution.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, −2 loglik + df log(n_obs). It counts rows, as nlme does."""
-        return -2 * self.loglik + self.df * float(np.log(self.n_obs))
+        return self.solution.bic
 
     @property
     def loglik_path(self) -> Array:
         """The log-likelihood, less any penalty, at each iteration from the winning start."""
-        return self._estimate.path.copy()
+        return self.solution.estimate.path.copy()
 
     @property
     def subjects(self) -> pd.DataFrame:
         """A row a subject: `n`, `distance` (d), `weight` (E[r | y]) and the `p_value` of d."""
-        return subjects.table(self._space, self._estimate)
+        return subjects.table(self.solution)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted linear random effects, a row a subject."""
-        with single_threaded_blas():
-            return subjects.random_effects(self._problem(), self._estimate)
+        return subjects.random_effects(self.solution)
 
     @property
     def smoothing(self) -> pd.DataFrame:
         """A row a coefficient curve: its `penalty` and its effective degrees of freedom, `df`."""
-        return curves.smoothing(self._space, self._estimate)
+        return curves.smoothing(self.solution)
 
     def coefficient_curves(
         self, times: Any = None, *, level: float = 0.95, simultaneous: bool = False
@@ -172,8 +144,7 @@ class Fit(Forecaster):
             A row for each term and time: `term`, the time column, `estimate`, `sd`, `lower`
             and `upper`.
         """
-        check_level(level)
-        return curves.coefficient_curves(self._uncertainty, times, level, simultaneous)
+        return curves.coefficient_curves(self.solution, times, level, simultaneous)
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Return residuals, in the order and with the index of the fitted rows.
@@ -185,8 +156,7 @@ class Fit(Forecaster):
             L⁻¹e, with L the Cholesky factor of Σ in time order. A subject's whitened residuals
             are independent N(0, 1/r) under the model, and their squares sum to its distance.
         """
-        with single_threaded_blas():
-            return residuals.residuals(self._space, self._solver, self._estimate.working, kind)
+        return residuals.residuals(self.solution, kind)
 
     def influence(self, subjects: Any) -> pd.DataFrame:
         """Refit without some subjects, with the same knots and transforms.
@@ -202,7 +172,7 @@ class Fit(Forecaster):
             By parameter: `estimate`; `without`; `percent_change`, which is
             100 (without − estimate) / estimate; and `change_in_se`, in this fit's standard errors.
         """
-        return influence.influence(self, subjects)
+        return influence.influence(self.solution, subjects)
 
     def wald_tests(self) -> pd.DataFrame:
         """Test that each formula term, and each coefficient curve, is zero, given all the others.
@@ -215,8 +185,7 @@ class Fit(Forecaster):
             With few subjects χ² rejects too often, so `p_value_f` refers statistic / df to an F
             law on `df` and `df_subjects`: the subjects, less the mean's between-subject terms.
         """
-        with single_threaded_blas():
-            return wald.wald_tests(self._uncertainty)
+        return wald.wald_tests(self.solution)
 
     def dose_response(
         self, column: str, at: Any, *, doses: Any = None, target: str = "curve", **options: Any
@@ -239,7 +208,8 @@ class Fit(Forecaster):
         DataFrame
             Each row of `at`, with its index, once a dose: the predictors and `predict`'s columns.
         """
-        return dose.dose_response(self, column, at, doses, options | {"target": target})
+        predict = partial(self.predict, target=target, **options)
+        return dose.dose_response(self.solution.design, predict, column, at, doses)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, which `hp.load` reads. The file holds the fitted rows.
@@ -254,7 +224,7 @@ class Fit(Forecaster):
         DataError
             If the file would not load, as when a formula calls a function of your own.
         """
-        storage.write(self, path)
+        storage.write(self.solution, path)
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """Return a report, which prints as text and shows as HTML in a notebook.
@@ -264,27 +234,9 @@ class Fit(Forecaster):
         level : float
             The coverage of its intervals.
         """
-        return summarise(self, level)
-
-    def _problem(self) -> Problem:
-        problem = Problem.build(self._space, self._solver, self._backend)
-        return penalised(problem, self._estimate.strengths)
-
-    def _centre(self) -> Draws:
-        return self._space.as_draws(self._estimate.working)
-
-    @cached_property
-    def _law(self) -> AsymptoticLaw:
-        with np.errstate(all="ignore"):
-            return AsymptoticLaw(self._problem(), self._uncertainty)
-
-    def _sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
-        return self._law.sample(rng, count, repeats)
-
-    def _mean_error(self, mean: Array) -> Array:
-        return np.linalg.norm(mean @ self._uncertainty.mean_root, axis=1)
+        return summarise(self.solution, level)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        model = self.model
+        model = self.solution.design.specification
         return f"<Fit of {model.formula!r}, {model.family!r}: loglik {self.loglik:.3f}{state}>"

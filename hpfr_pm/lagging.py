@@ -39,7 +39,7 @@ def lag(data: Any, column: str, by: Any = 1, *, subject: str, time: str, toleran
     Series
         Of the table's own library, in its order. It is missing where there is no such visit.
     """
-    table = tables.as_frame(data)
+    table = tables.as_frame(data, (column, subject, time))
     values, ids, times = (tables.column(table, name) for name in (column, subject, time))
     now, wanted, reach = _clock(times, time, by, tolerance)
     code = pd.factorize(Column(subject, "label").read(ids))[0]

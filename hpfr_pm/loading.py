@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from hpfr_pm import storage
 from hpfr_pm.fit import Fit
-from hpfr_pm.model import HPFR
+from hpfr_pm.model import HPFR, model_around
 
 
-def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit:
+def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit[HPFR]:
     """Read a fit that `Fit.save` wrote. It is checked against its likelihood, not refitted.
 
     Parameters
@@ -27,4 +27,5 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit:
     DataError
         If the file is foreign, newer, cut off or damaged, or a formula in it is not allowed.
     """
-    return storage.read(path, classes, (HPFR, Fit))
+    solution = storage.read(path, classes)
+    return Fit(model_around(solution.likelihood), solution)

@@ -1,42 +1,24 @@
 """The model that users specify."""
 
+import inspect
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.design import Design
-from hpfr_pm.design.splines import BSpline
-from hpfr_pm.errors import (
-    ColumnError,
-    ConvergenceWarning,
-    DataError,
-    caller,
-    check_choice,
-    check_count,
-    warn,
-)
-from hpfr_pm.families import FAMILIES, Family, StudentT
+from hpfr_pm.errors import ColumnError, caller
+from hpfr_pm.families import Family
 from hpfr_pm.fit import Fit
-from hpfr_pm.kernels import KERNELS, Kernel, SquaredExponential
-from hpfr_pm.likelihood.nystrom import Nystrom
-from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.likelihood.solver import BACKENDS, Solver
-from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mle.estimate import Estimate, estimate
-from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.search import Search
+from hpfr_pm.kernels import Kernel
+from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.posterior import Posterior
-from hpfr_pm.prediction.forecaster import Seed, entropy
-from hpfr_pm.progress import Progress
+from hpfr_pm.seeds import Seed, entropy
+from hpfr_pm.solution import log_likelihood, sampler_inputs, solve
+from hpfr_pm.specification import Specification
 
 if TYPE_CHECKING:
     import pymc
-
-_OVER_TIME = SquaredExponential()
-_STUDENT = StudentT()
 
 
 class HPFR:
@@ -48,8 +30,10 @@ class HPFR:
         The response and the fixed effects, as in ``"hb ~ month + dose + I(dose**2)"``.
     data : data frame
         A long table, pandas or Polars, with a row a measurement. It is copied, never changed.
-    subject, time : str
-        The columns of ids and of times. Dates count as days since the first one.
+    subject : str or list of str
+        The column of ids; or several, such as ``["site", "id"]``, where ids repeat between sites.
+    time : str
+        The column of times. Dates count as days since the first one.
     varying : str, optional
         Terms whose coefficients are curves in time: ``"1"`` is a smooth mean curve, and
         ``"1 + arm"`` adds a curve for each contrast.
@@ -68,114 +52,60 @@ class HPFR:
         What to do with rows that lack a value that the model uses. Dropping warns.
     approximation : Nystrom, optional
         A low-rank form of the kernel, for subjects with thousands of rows.
+    scale : str, optional
+        Terms on which the logarithm of a row's whole spread is linear, as in ``"month"``.
+    noise_scale : str, optional
+        The same for the noise alone, as in ``"arm"``.
+    weights : str, optional
+        A positive column that divides the noise variance, such as the count behind a mean.
+    cluster : str, optional
+        A column that groups subjects, such as the hospital. Only robust errors use it.
 
     Notes
     -----
-    For each subject, y = Aβ + τ + ε. Given its latent r, τ ~ N(0, G/r) with G = C(X) + W B W′, and
-    ε ~ N(0, φI/r). The variances are therefore scales: see the family for the covariance.
+    For each subject, y = Aβ + τ + ε. Given its latent r, y has the covariance S (G + φN) S / r,
+    with G = C(X) + W B W′. S and N are diagonal: S comes from `scale`, and N from `noise_scale`
+    and `weights`. The variances are therefore scales: see the family for the covariance.
     """
 
-    def __init__(
-        self,
-        formula: str,
-        data: Any,
-        *,
-        subject: str,
-        time: str,
-        varying: str | None = None,
-        basis: BSpline | None = None,
-        random: str | None = "1",
-        random_cov: str = "diagonal",
-        kernel: Kernel | str | None = _OVER_TIME,
-        family: Family | str = _STUDENT,
-        missing: str = "drop",
-        approximation: Nystrom | None = None,
-    ) -> None:
-        frame = caller()[0]
-        settings = {
-            "formula": formula,
-            "subject": subject,
-            "time": time,
-            "varying": varying,
-            "basis": basis,
-            "random": random,
-            "random_cov": random_cov,
-            "kernel": kernel,
-            "family": family,
-            "missing": missing,
-            "approximation": approximation,
-        }
-        self._build(settings, data, ChainMap(dict(frame.f_locals), frame.f_globals))
-
-    @classmethod
-    def _from_settings(
-        cls, settings: dict[str, Any], data: Any, scope: Mapping[str, Any]
-    ) -> "HPFR":
-        """Build a model whose formulas see only `scope`, and none of the caller's names."""
-        model = cls.__new__(cls)
-        model._build(settings, data, scope)
-        return model
-
-    def _build(self, settings: dict[str, Any], data: Any, scope: Mapping[str, Any]) -> None:
-        check_choice("random_cov", settings["random_cov"], ("diagonal", "full"))
-        check_choice("missing", settings["missing"], ("drop", "raise"))
-        family = _part("family", settings["family"], Family, FAMILIES)
-        kernel, approximation = settings["kernel"], settings["approximation"]
-        if kernel is not None:
-            kernel = _part("kernel", kernel, Kernel, KERNELS).over(settings["time"])
-        for name, kind, example in (
-            ("basis", BSpline, "knots=8"),
-            ("approximation", Nystrom, "rank=50"),
-        ):
-            if not isinstance(settings[name], kind | None):
-                raise DataError(
-                    f"{name}= takes hp.{kind.__name__}({example}), not {settings[name]!r}."
-                )
-        self._settings = settings | {"family": family, "kernel": kernel}
-        names = "formula", "subject", "time", "varying", "basis", "random", "kernel", "missing"
-        with single_threaded_blas():
-            design = Design(
-                data=data, scope=scope, **{name: self._settings[name] for name in names}
-            )
-            self._space = ParameterSpace(design, settings["random_cov"] == "full", family)
-        anchors = approximation.anchors(design.rows.kernel) if approximation and kernel else None
-        self._solver = Solver(self._space.form, anchors)
-        self._solver.refuse_long(design.rows)
+    def __init__(self, formula: str, data: Any, **options: Any) -> None:
+        self.likelihood = Likelihood.build(Specification(formula, **options), data, _scope())
 
     @property
     def formula(self) -> str:
         """The response and the fixed effects."""
-        return self._settings["formula"]
+        return self.likelihood.specification.formula
 
     @property
-    def subject(self) -> str:
-        """The column of ids."""
-        return self._settings["subject"]
+    def subject(self) -> str | list[str]:
+        """The column of ids, or the list of them."""
+        subject = self.likelihood.specification.subject
+        return subject if isinstance(subject, str) else list(subject)
 
     @property
     def time(self) -> str:
         """The column of times."""
-        return self._settings["time"]
+        return self.likelihood.specification.time
 
     @property
     def family(self) -> Family:
         """The law of the latent scale."""
-        return self._settings["family"]
+        return self.likelihood.specification.family
 
     @property
     def kernel(self) -> Kernel | None:
         """The kernel of the subjects' process."""
-        return self._settings["kernel"]
+        return self.likelihood.specification.kernel
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows and columns that the model uses."""
-        return self._space.design.data.copy()
+        return self.likelihood.design.data.copy()
 
     @property
     def param_names(self) -> list[str]:
         """The names of the parameters, as in `fit.params`."""
-        return list(self._space.names)
+        return list(self.likelihood.space.names)
 
     def replace(self, **changes: Any) -> "HPFR":
         """Return a model like this one, with some arguments changed.
@@ -190,17 +120,11 @@ class HPFR:
         -------
         HPFR
         """
-        own = self._space.design.data
-        data = changes.pop("data", own)
-        for name in changes:
-            check_choice("argument", name, self._settings)
-        frame = caller()[0]
-        kept = [formula.context for formula in self._space.design.formulas.values()]
-        scope = ChainMap(*kept, dict(frame.f_locals), frame.f_globals)
+        data = changes.pop("data", None)
         try:
-            return self._from_settings(self._settings | changes, data, scope)
+            return model_around(self.likelihood.changed(changes, data, _scope()), type(self))
         except ColumnError as error:
-            if data is not own:
+            if data is not None:
                 raise
             raise ColumnError(
                 f"{error} A model keeps only the columns that it uses: for another, give replace "
@@ -219,27 +143,25 @@ class HPFR:
         -------
         float
         """
-        space = self._space
-        parts = space.split(space.working(space.read(params)))
-        try:
-            with single_threaded_blas():
-                return Problem.build(space, self._solver, "numpy").at(*parts, 0).objective
-        except np.linalg.LinAlgError as error:
-            raise DataError(f"{error} Raise noise.variance beside the other variances.") from error
+        return log_likelihood(self.likelihood, params)
 
     def fit(
         self,
         *,
+        method: str = "ml",
         accelerate: bool = True,
         max_iter: int | None = None,
         tol: float = 1e-7,
         backend: str = "auto",
         progress: bool | None = None,
-    ) -> Fit:
+    ) -> "Fit[HPFR]":
         """Find the maximum-likelihood estimate by ECME.
 
         Parameters
         ----------
+        method : {"ml", "reml"}
+            "reml" allows for the degrees of freedom that the mean takes from the variances. Under
+            heavy tails it is an adjusted profile likelihood.
         accelerate : bool
             False runs the paper's steps 1 to 7 as they stand, which takes far longer.
         max_iter : int, optional
@@ -261,23 +183,9 @@ class HPFR:
         ConvergenceWarning
             If no maximum was reached: the iterations ran out, or the likelihood has only a pole.
         """
-        check_choice("backend", backend, BACKENDS)
-        max_iter = (200 if accelerate else 5000) if max_iter is None else max_iter
-        check_count("max_iter", max_iter)
-        if not isinstance(tol, float | int) or not 0 < tol < np.inf:
-            raise DataError(f"tol={tol!r} must be a positive number, such as 1e-7.")
-        with single_threaded_blas(), Progress(progress) as shown, np.errstate(all="ignore"):
-            problem = Problem.build(self._space, self._solver, backend)
-
-            def report(stage: str, loglik: float) -> None:
-                shown.update(f"{stage}: log-likelihood {loglik:.3f}")
-
-            found, trouble = estimate(problem, Search(tol, max_iter, report), accelerate)
-            fit = Fit(self, found, problem.plan.backend)
-            self._solver.warn_of_low_rank(found.working[self._space.psi], self._space)
-        if trouble:
-            warn(trouble, ConvergenceWarning)
-        return fit
+        options: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "backend": backend}
+        options |= {"method": method, "accelerate": accelerate, "progress": progress}
+        return Fit(self, solve(self.likelihood, **options))
 
     def priors(self) -> pd.DataFrame:
         """Return the default priors of `to_pymc` and `sample`.
@@ -290,7 +198,7 @@ class HPFR:
         """
         from hpfr_pm.bayes.priors import table
 
-        return table(self._space, self._solver)
+        return table(self.likelihood.space, self.likelihood.solver)
 
     def to_pymc(
         self, latent: bool = True, *, priors: Mapping[str, Any] | None = None
@@ -313,7 +221,7 @@ class HPFR:
         """
         from hpfr_pm.bayes.build import build
 
-        return build(self._space, self._solver, self._maximum, latent, priors).model
+        return build(*sampler_inputs(self.likelihood), latent, priors).model
 
     def sample(
         self,
@@ -328,7 +236,7 @@ class HPFR:
         target_accept: float = 0.9,
         cores: int | None = None,
         progress: bool | None = None,
-    ) -> Posterior:
+    ) -> "Posterior[HPFR]":
         """Sample the posterior with NUTS, from starts spread around the MLE.
 
         Parameters
@@ -361,48 +269,38 @@ class HPFR:
             For 0.5% divergences or more, an R-hat over 1.01, or a bulk ESS under 400; and at once
             if the fit that the chains start from finds no maximum.
         """
-        from hpfr_pm.bayes import diagnostics, sampling
+        from hpfr_pm.bayes import sampling
 
         settings = sampling.Settings(draws, tune, chains, cores, target_accept, entropy(seed))
-        options = settings, latent, priors, sampler, progress
-        sampled = sampling.sample(self._space, self._solver, self._maximum, *options)
-        posterior = Posterior(self, sampled, priors)
-        diverging = posterior.idata.sample_stats["diverging"].to_numpy()
-        diagnostics.warn_of_trouble(posterior._mixing, diverging, latent)
-        return posterior
-
-    def _maximum(self) -> Estimate:
-        """Fit for a sampler, which only starts there, so that the priors may yet mend a miss."""
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            problem = Problem.build(self._space, self._solver, "auto")
-            found, trouble = estimate(problem, Search(1e-7, 200, lambda stage, loglik: None), True)
-        if trouble:
-            start = "Sampling starts from a fit that failed, so chains may be slow or stuck."
-            warn(f"{start} {trouble}", ConvergenceWarning)
-        return found
+        inputs = sampler_inputs(self.likelihood)
+        sampled = sampling.sample(*inputs, settings, latent, priors, sampler, progress)
+        return Posterior(self, self.likelihood, sampled, priors, latent)
 
     def __repr__(self) -> str:
-        rows = self._space.design.rows
-        shown = [
-            f"{name}={value!r}"
-            for name, value in self._settings.items()
-            if name not in ("formula", "missing")
-            and (value is not None or name in ("kernel", "random"))
-        ]
+        rows = self.likelihood.design.rows
         size = f"<{len(rows.y)} rows of {len(rows.subjects)} subjects>"
-        return f"HPFR({self.formula!r}, {size}, {', '.join(shown)})"
+        return f"HPFR({self.formula!r}, {size}, {self.likelihood.specification.keywords()})"
 
 
-def _part(argument: str, value: Any, base: type, named: Mapping[str, type]) -> Any:
-    """Return a family or a kernel from an object, its class or its name."""
-    if isinstance(value, type) and issubclass(value, base):
-        return value()
-    if isinstance(value, base):
-        return value
-    aliases = {"gaussian": "normal", "student": "t", "student-t": "t", "studentt": "t"}
-    if isinstance(value, str) and value.casefold() in aliases:
-        raise DataError(
-            f"Unknown {argument}={value!r}. Did you mean {aliases[value.casefold()]!r}?"
-        )
-    check_choice(argument, value, named)
-    return named[value]()
+def model_around(likelihood: Likelihood, kind: type[HPFR] = HPFR) -> HPFR:
+    """Return the face of a model that is already built."""
+    model = kind.__new__(kind)
+    model.likelihood = likelihood
+    return model
+
+
+def _scope() -> Mapping[str, Any]:
+    """Return the caller's names, which its formulas may use."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _show_options(constructor: Any) -> None:
+    """Put the specification's fields in the place of `**options`, for help() and completion."""
+    own, options = (
+        list(inspect.signature(f).parameters.values()) for f in (constructor, Specification)
+    )
+    constructor.__signature__ = inspect.Signature([*own[:-1], *options[1:]])
+
+
+_show_options(HPFR.__init__)

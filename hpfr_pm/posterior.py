@@ -1,7 +1,6 @@
 """The posterior that users hold."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +8,17 @@ import pandas as pd
 
 from hpfr_pm.errors import DataError, check_count, check_level
 from hpfr_pm.fit import Fit
-from hpfr_pm.likelihood.parameter_space import Draws
-from hpfr_pm.prediction.forecaster import Forecaster, Seed, entropy
+from hpfr_pm.forecaster import Forecaster, Model
+from hpfr_pm.likelihood.likelihood import Likelihood
+from hpfr_pm.seeds import Seed, entropy
+from hpfr_pm.solution import POSTERIOR_SETS, PosteriorDraws
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
     from hpfr_pm.bayes.sampling import Sampled
-    from hpfr_pm.model import HPFR
-
-#: The draws of the covariance parameters that prediction uses. Each costs a factorisation.
-_SETS = 1000
 
 
-class Posterior(Forecaster):
+class Posterior(Forecaster[Model]):
     """Draws from the posterior, as `HPFR.sample` returns them. All are in the data's own units.
 
     Attributes
@@ -33,34 +30,29 @@ class Posterior(Forecaster):
         integrated out, so LOO leaves out whole subjects.
     """
 
-    _METHODS = ("posterior",)
+    def __init__(
+        self,
+        model: Model,
+        likelihood: Likelihood,
+        sampled: "Sampled",
+        priors: Mapping[str, Any] | None,
+        latent: bool,
+    ) -> None:
+        from hpfr_pm.bayes import diagnostics
 
-    def __init__(self, model: "HPFR", sampled: "Sampled", priors: Mapping[str, Any] | None) -> None:
-        self.model, self._space, self._solver = model, model._space, model._solver
-        self.idata, self._places, self._described, self._working = sampled
-        self._priors = dict(priors or {})
+        self.idata, places, self._described, working = sampled
+        self.solution = PosteriorDraws(likelihood, working, places, dict(priors or {}))
+        super().__init__(model, self.solution)
+        self._mixing = diagnostics.mixing(self.solution.chains(self.idata))
+        diverging = self.idata.sample_stats["diverging"].to_numpy()
+        diagnostics.warn_of_trouble(self._mixing, diverging, latent)
 
     @property
     def priors(self) -> pd.DataFrame:
         """The priors that were used, laid out as by `HPFR.priors`."""
         from hpfr_pm.bayes.priors import table
 
-        return table(self._space, self._solver, self._described)
-
-    def _chains(self) -> dict[str, Array]:
-        """Return each parameter's draws, (chains, draws): those of a fit, then any penalties."""
-        found = {}
-        for name in dict.fromkeys([*self._space.names, *self._places]):
-            variable, index = self._places[name]
-            values = self.idata.posterior[variable].to_numpy()
-            found[name] = values.reshape(*values.shape[:2], -1)[:, :, index]
-        return found
-
-    @cached_property
-    def _mixing(self) -> pd.DataFrame:
-        from hpfr_pm.bayes.diagnostics import mixing
-
-        return mixing(self._chains())
+        return table(self.solution.space, self.solution.solver, self._described)
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Summarise each parameter.
@@ -77,7 +69,7 @@ class Posterior(Forecaster):
             error of the mean, `mcse`, and ArviZ's `ess_bulk`, `ess_tail` and `r_hat`.
         """
         check_level(level)
-        chains, names = self._chains(), self._space.names
+        chains, names = self.solution.chains(self.idata), self.solution.space.names
         draws = np.array([chains[name].ravel() for name in names])
         median, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=1)
         columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "median": median}
@@ -101,9 +93,9 @@ class Posterior(Forecaster):
         """
         if not isinstance(fit, Fit):
             raise DataError("Give a fit to compare with, as model.fit() returns it.")
-        ours, theirs = ((m.family, m.kernel, m.param_names) for m in (self.model, fit.model))
-        same_data = np.array_equal(self._space.design.rows.y, fit._space.design.rows.y)
-        if ours != theirs or not same_data:
+        both = self.solution, fit.solution
+        ours, theirs = ((s.space.family, s.design.kernel, s.space.names) for s in both)
+        if ours != theirs or not np.array_equal(both[0].design.rows.y, both[1].design.rows.y):
             raise DataError(
                 "The fit is of another model, or other data. Use posterior.model.fit()."
             )
@@ -125,8 +117,7 @@ class Posterior(Forecaster):
         from hpfr_pm.bayes import predictive
 
         check_count("draws", draws)
-        graph = self.model.to_pymc(priors=self._priors)
-        return predictive.prior(graph, self.idata, draws, entropy(seed))
+        return predictive.prior(self.solution.graph(latent=True), self.idata, draws, entropy(seed))
 
     def sample_posterior_predictive(self, *, seed: Seed = None) -> Any:
         """Add the group `posterior_predictive` to `idata`, and return that.
@@ -141,15 +132,14 @@ class Posterior(Forecaster):
         """
         from hpfr_pm.bayes import predictive
 
-        graph = self.model.to_pymc(latent=False, priors=self._priors)
-        return predictive.posterior(graph, self.idata, entropy(seed))
+        return predictive.posterior(self.solution.graph(latent=False), self.idata, entropy(seed))
 
     def predict(  # type: ignore[override]
         self,
         new: Any = None,
         *,
         interval: str | None = "posterior",
-        n_parameter_draws: int = _SETS,
+        n_parameter_draws: int = POSTERIOR_SETS,
         **options: Any,
     ) -> pd.DataFrame:
         """Predict each row of a table: `estimate` is the posterior mean.
@@ -178,7 +168,7 @@ class Posterior(Forecaster):
         new: Any = None,
         *,
         interval: str = "posterior",
-        n_parameter_draws: int = _SETS,
+        n_parameter_draws: int = POSTERIOR_SETS,
         **options: Any,
     ) -> Array:
         """Draw whole curves from the posterior predictive law. The options are `Fit.draw`'s."""
@@ -190,27 +180,16 @@ class Posterior(Forecaster):
         at: Any,
         *,
         interval: str | None = "posterior",
-        n_parameter_draws: int = _SETS,
+        n_parameter_draws: int = POSTERIOR_SETS,
         **options: Any,
     ) -> pd.DataFrame:
         """Find where the posterior mean curve reaches a value, with `Fit.solve_for`'s options."""
         options |= {"interval": interval, "n_parameter_draws": n_parameter_draws}
         return super().solve_for(column, at, **options)
 
-    def _centre(self) -> Draws:
-        total, mean = len(self._working), slice(self._space.n_mean)
-        working = self._working[np.linspace(0, total - 1, min(total, _SETS)).astype(int)]
-        # Predictions are linear in β, so giving it the mean of all draws undoes its thinning.
-        working[:, mean] += self._working[:, mean].mean(axis=0) - working[:, mean].mean(axis=0)
-        return self._space.as_draws(working)
-
-    def _sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
-        chosen = np.resize(rng.permutation(len(self._working)), count)
-        return self._space.as_draws(self._working[chosen])
-
     def __repr__(self) -> str:
-        sizes = self.idata.posterior.sizes
+        sizes, model = self.idata.posterior.sizes, self.solution.design.specification
         return (
-            f"<Posterior of {self.model.formula!r}, {self.model.family!r}: "
+            f"<Posterior of {model.formula!r}, {model.family!r}: "
             f"{sizes['chain']} chains of {sizes['draw']} draws>"
         )

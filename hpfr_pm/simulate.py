@@ -13,8 +13,8 @@ from hpfr_pm.mle.uncertainty import square_root
 from hpfr_pm.model import HPFR
 from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.conditioning import Conditioner, Subject
-from hpfr_pm.prediction.forecaster import Seed, entropy
 from hpfr_pm.prediction.request import Histories, Request
+from hpfr_pm.seeds import Seed, entropy
 
 __all__ = ["responses", "scheme"]
 
@@ -101,10 +101,12 @@ def responses(
     model = source.model if isinstance(source, Fit) else source
     if not isinstance(model, HPFR) or (params is None and model is source):
         raise DataError("Give a fit, or a model with the `params` to simulate from.")
-    space = model._space
+    space = model.likelihood.space
     natural = space.read(source.params if params is None else params)  # type: ignore[union-attr]
-    truth = Conditioner(space, model._solver, space.as_draws(space.working(natural)), "random")
-    request = Request(Histories(space.design, model._solver, None), new, "response")
+    truth = Conditioner(
+        space, model.likelihood.solver, space.as_draws(space.working(natural)), "random"
+    )
+    request = Request(Histories(model.likelihood, None), new, "response")
     rows, rng = request.rows, np.random.default_rng(entropy(seed))
     intervals.refuse_large(0, 0, int(rows.counts.max(initial=0)))
     r = space.family.draw(rng, np.zeros(len(rows.subjects)), 0, list(truth.draws.shape[0]))

@@ -4,10 +4,18 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.encoder import Encoder, refuse_wide
-from hpfr_pm.design.rank import independent
+from hpfr_pm.design.rank import independent, null_space
 from hpfr_pm.design.splines import Basis
 from hpfr_pm.errors import DataError, listed, warn
 from hpfr_pm.symbolic import Array
+
+#: A row that breaks a relation of the fitted columns by more than this lies outside their span.
+_ESTIMABLE = 1e-6
+
+
+def estimable(aliasing: Array) -> Array:
+    """Mark the rows, or the combinations of rows, whose mean the fitted ones determine."""
+    return (np.abs(aliasing) <= _ESTIMABLE).all(axis=-1)
 
 
 def drop_aliased(encoder: Encoder, keep: Array, quiet: tuple[str, ...] = ()) -> list[str]:
@@ -51,6 +59,8 @@ class MeanDesign:
             curves = drop_aliased(varying, self._curves_kept)
             splines = self._splines(varying.fitted, times)
         refuse_wide(len(fixed.names), "mean")
+        covariates = [encoder.fitted for encoder in (varying, fixed) if encoder is not None]
+        self._relations = null_space(np.hstack(covariates))
         # The splines come first, so that a clash drops the formula's column.
         keep = independent(np.hstack([splines, fixed.fitted]))
         self._fixed_kept = keep[splines.shape[1] :]
@@ -94,10 +104,11 @@ class MeanDesign:
         product = covariates[:, self._curves_kept, None] * self.basis(times)[:, None, :]
         return product.reshape(len(times), product.shape[1] * product.shape[2])
 
-    def __call__(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
-        """Build A for other rows. `labels` name them in errors."""
-        parts = [self.fixed(frame, labels)[:, self._fixed_kept]]
+    def __call__(self, frame: pd.DataFrame, labels: pd.Index) -> tuple[Array, Array]:
+        """Build A for other rows, and their aliasing, for `estimable`. `labels` name the rows."""
+        covariates = [self.fixed(frame, labels)]
+        parts = [covariates[0][:, self._fixed_kept]]
         if self.varying is not None and self.basis is not None:
-            times = frame[self.basis.time].to_numpy(float)
-            parts.append(self._splines(self.varying(frame, labels), times))
-        return np.hstack(parts)
+            covariates.insert(0, self.varying(frame, labels))
+            parts.append(self._splines(covariates[0], frame[self.basis.time].to_numpy(float)))
+        return np.hstack(parts), np.hstack(covariates) @ self._relations

@@ -39,6 +39,20 @@ def independent(matrix: Array) -> Array:
     return keep
 
 
+def null_space(matrix: Array) -> Array:
+    """Return a column for each aliased one: the combination of columns that is always zero.
+
+    Each is scaled so that its parts are about 1 in a typical row.
+    """
+    keep, upper = independent(matrix), triangle(matrix)
+    sizes = np.linalg.norm(upper, axis=0)
+    sizes = np.where(sizes > 0, sizes, np.sqrt(len(matrix)))
+    result = np.eye(len(keep))[:, ~keep]
+    if keep.any() and not keep.all():
+        result[keep] = -np.linalg.lstsq((upper / sizes)[:, keep], (upper / sizes)[:, ~keep])[0]
+    return result / sizes[:, None] * np.sqrt(len(matrix))
+
+
 def whitener(matrix: Array) -> Array:
     """Return the triangular T for which `matrix @ T` has orthogonal columns of unit mean square."""
     upper = triangle(matrix)

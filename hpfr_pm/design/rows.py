@@ -14,7 +14,7 @@ from hpfr_pm.symbolic import Array
 class Rows:
     """Complete rows, sorted so that each subject's are together.
 
-    A part that was not asked for holds zeros.
+    A part that was not asked for holds zeros, or for weights ones.
     """
 
     subjects: pd.Index  # the labels, one a subject
@@ -25,6 +25,10 @@ class Rows:
     mean: Array  # A
     random: Array  # W
     kernel: Array  # X
+    scale: Array  # z, each column from 0 to 1
+    noise_scale: Array
+    weight: Array  # w: one column, or none
+    traits: Array  # the predictors that never change within a fitted subject, as numbers
 
     @cached_property
     def counts(self) -> Array:

@@ -7,18 +7,16 @@ import pandas as pd
 from scipy import special
 
 from hpfr_pm.design.rank import triangle
-from hpfr_pm.errors import DataError
-from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.mle.uncertainty import Uncertainty
+from hpfr_pm.errors import DataError, check_level
+from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
 _DRAWS, _ROUNDS = 1000, 20
 
 
-def smoothing(space: ParameterSpace, estimate: Estimate) -> pd.DataFrame:
+def smoothing(solution: Solution) -> pd.DataFrame:
     """Return each curve's penalty and effective degrees of freedom."""
-    curves = space.design.mean.curves
+    curves, estimate = solution.design.mean.curves, solution.estimate
     columns = {
         "penalty": estimate.strengths if len(estimate.strengths) else np.zeros(len(curves)),
         "df": np.array([estimate.freedom[positions].sum() for positions in curves.values()]),
@@ -27,10 +25,11 @@ def smoothing(space: ParameterSpace, estimate: Estimate) -> pd.DataFrame:
 
 
 def coefficient_curves(
-    uncertainty: Uncertainty, times: Any, level: float, simultaneous: bool
+    solution: Solution, times: Any, level: float, simultaneous: bool
 ) -> pd.DataFrame:
     """Evaluate each β(t) and its band."""
-    design = uncertainty.space.design
+    check_level(level)
+    design, uncertainty = solution.design, solution.uncertainty
     basis, reading = design.mean.basis, design.columns[design.time]
     if basis is None or not design.mean.curves:
         raise DataError('This model has no coefficient curves. Fit one with varying="1".')

@@ -1,17 +1,14 @@
 """How far the estimates move when some subjects are left out."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from hpfr_pm.errors import DataError, nearest
-from hpfr_pm.inference.variants import on_subjects
+from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
-
-if TYPE_CHECKING:
-    from hpfr_pm.fit import Fit
 
 
 def places(known: pd.Index, named: Any) -> Array:
@@ -19,27 +16,30 @@ def places(known: pd.Index, named: Any) -> Array:
     found = {label: place for place, label in enumerate(known.tolist())}
     single = not types.is_list_like(named) or (isinstance(named, tuple) and named in found)
     labels = [named] if single else list(named)
+    name = ", ".join(map(str, known.names))
     for label in labels:
         # True equals 1, so a mask would silently name the subjects 0 and 1.
         if types.is_bool(label) and known.dtype != bool:
             raise DataError("subjects= takes ids, not a mask. Write fit.subjects.index[mask].")
         if not types.is_hashable(label) or label not in found:
-            raise DataError(f"The fit has no {known.name} {label!r}. {nearest(label, found)}")
+            raise DataError(f"The fit has no {name} {label!r}. {nearest(label, found)}")
     return np.array([found[label] for label in labels], dtype=int)
 
 
-def influence(fit: "Fit", subjects: Any, progress: bool | None = None) -> pd.DataFrame:
+def influence(solution: Solution, subjects: Any, progress: bool | None = None) -> pd.DataFrame:
     """Refit without some subjects, and set the two sets of estimates side by side."""
-    known = fit._space.design.rows.subjects
+    known = solution.design.rows.subjects
     keep = np.ones(len(known), dtype=bool)
     keep[places(known, subjects)] = False
-    before = fit.params
-    after = before if keep.all() else on_subjects(fit.model, keep).fit(progress=progress).params
+    rest = (
+        solution if keep.all() else solution.refit(solution.likelihood.on_subjects(keep), progress)
+    )
+    before, after = solution.results.params, rest.results.params
     change = after - before
     columns = {
         "estimate": before,
         "without": after,
         "percent_change": 100 * change / before.where(before != 0),
-        "change_in_se": change / fit.se,
+        "change_in_se": change / solution.se,
     }
     return pd.DataFrame(columns)

@@ -7,17 +7,19 @@ from scipy import linalg
 from hpfr_pm.errors import check_choice
 from hpfr_pm.likelihood import lowrank
 from hpfr_pm.likelihood.blocks import patterns
-from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.likelihood.solver import Solver
+from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
 KINDS = ("conditional", "marginal", "whitened")
 _ROWS_AT_ONCE = 128
 
 
-def residuals(space: ParameterSpace, solver: Solver, working: Array, kind: str) -> pd.Series:
+@single_threaded_blas()
+def residuals(solution: Solution, kind: str) -> pd.Series:
     """Return one kind of residual, in the order and with the index of the fitted table."""
     check_choice("kind", kind, KINDS)
+    space, solver, working = solution.space, solution.solver, solution.estimate.working
     design, rows, psi = space.design, space.design.rows, working[space.psi]
     values = design.residual - design.whitened_mean @ working[: space.n_mean]
     points = space.points(rows)

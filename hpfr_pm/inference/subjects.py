@@ -3,14 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.mle.problem import Problem
+from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.solution import Solution
 
 
-def table(space: ParameterSpace, estimate: Estimate) -> pd.DataFrame:
+def table(solution: Solution) -> pd.DataFrame:
     """Return each subject's length, distance, weight and p-value."""
-    rows, d, shape = space.design.rows, estimate.distance, list(estimate.working[space.shape])
+    space, rows, d, shape = (
+        solution.space,
+        solution.design.rows,
+        solution.estimate.distance,
+        solution.shape,
+    )
     n = rows.counts.astype(float)
     columns = {
         "n": rows.counts,
@@ -21,8 +25,10 @@ def table(space: ParameterSpace, estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(columns, index=rows.subjects.copy())
 
 
-def random_effects(problem: Problem, estimate: Estimate) -> pd.DataFrame:
+@single_threaded_blas()
+def random_effects(solution: Solution) -> pd.DataFrame:
     """Return E[b | y] = B W′Σ⁻¹e, which does not depend on r."""
+    problem, estimate = solution.problem(), solution.estimate
     space, rows = problem.space, problem.space.design.rows
     psi, size = estimate.working[space.psi], space.form.n_random
     residual = problem.residual - problem.mean @ estimate.working[: space.n_mean]

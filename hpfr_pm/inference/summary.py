@@ -3,16 +3,14 @@
 import html
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hpfr_pm.errors import listed
-
-if TYPE_CHECKING:
-    from hpfr_pm.fit import Fit
+from hpfr_pm.inference import curves, parameters, subjects
+from hpfr_pm.solution import Solution
 
 _WIDTH = 88
 
@@ -60,63 +58,70 @@ def _p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-def summarise(fit: "Fit", level: float) -> Summary:
+def summarise(solution: Solution, level: float) -> Summary:
     """Gather a fit's report."""
-    space, limits = fit._space, fit.conf_int(level)
+    space, limits = solution.space, parameters.intervals(solution, level)
     limits.columns = [f"{100 * (1 + side * level) / 2:.4g}%" for side in (-1, 1)]
     numbers = pd.concat(
-        [fit.params.rename("Estimate"), fit.se.rename("Std. Error"), limits], axis=1
+        [solution.results.params.rename("Estimate"), solution.se.rename("Std. Error"), limits],
+        axis=1,
     )
     n_fixed = sum(map(len, space.design.mean.terms.values()))
-    fixed, z = numbers.iloc[:n_fixed].map(_number), (fit.params / fit.se).iloc[:n_fixed]
+    fixed, z = (
+        numbers.iloc[:n_fixed].map(_number),
+        (solution.results.params / solution.se).iloc[:n_fixed],
+    )
     fixed.insert(2, "z", z.map("{:.2f}".format))
     fixed.insert(3, "P>|z|", (2 * special.ndtr(-z.abs())).map(_p_value))
-    curves = fit.smoothing.rename_axis(None)
     tables = {
         "Fixed effects": fixed,
-        "Coefficient curves": curves.map(_number),
+        "Coefficient curves": curves.smoothing(solution).rename_axis(None).map(_number),
         "Covariance and shape": numbers.iloc[space.n_mean :].map(_number),
     }
     tables = {name: table for name, table in tables.items() if len(table)}
-    return Summary("HPFR model fit by maximum likelihood (ECME)", _facts(fit), tables, _notes(fit))
+    return Summary(
+        "HPFR model fit by maximum likelihood (ECME)", _facts(solution), tables, _notes(solution)
+    )
 
 
-def _facts(fit: "Fit") -> dict[str, str]:
-    model, design = fit.model, fit._space.design
-    settings, counts, basis = model._settings, design.rows.counts, design.mean.basis
+def _facts(solution: Solution) -> dict[str, str]:
+    model, design = solution.design.specification, solution.design
+    estimate, counts, basis = solution.estimate, design.rows.counts, design.mean.basis
     lengths = f"{counts.min()} to {counts.max()}" if np.ptp(counts) else f"{counts[0]}"
+    lengths += " rows each"
     facts = {"Formula": model.formula}
     if basis is not None:
-        facts["Varying"] = f"{settings['varying']} ({len(basis.knots)} knots in {model.time})"
-    random = f"{settings['random']} ({settings['random_cov']})" if design.random_names else "none"
+        facts["Varying"] = f"{model.varying} ({len(basis.knots)} knots in {model.time})"
+    random = f"{model.random} ({model.random_cov})" if design.random_names else "none"
     kernel = "none" if model.kernel is None else repr(model.kernel)
-    if model._solver.anchors is not None:
-        kernel += f", by {settings['approximation']!r}"
-    criteria = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}"
-    steps = f"{len(fit.loglik_path) - 1} iterations"
+    if solution.solver.anchors is not None:
+        kernel += f", by {model.approximation!r}"
+    given = {"Scale": model.scale, "Noise scale": model.noise_scale, "Weights": model.weights}
+    criteria = f"AIC {solution.aic:.1f}, BIC {solution.bic:.1f}"
+    steps = f"{len(estimate.path) - 1} iterations"
     return facts | {
         "Random": random,
         "Kernel": kernel,
+        **{name: text for name, text in given.items() if text is not None},
         "Family": repr(model.family),
-        "Data": f"{fit.n_obs} rows; {len(counts)} subjects ({model.subject}), {lengths} rows each",
-        "Fit": f"log-likelihood {fit.loglik:.3f} on {fit.df:.4g} df; {criteria}",
-        "Converged": f"yes, in {steps}" if fit.converged else f"NO, stopped after {steps}",
+        "Data": f"{counts.sum()} rows; {len(counts)} subjects ({design.subject}), {lengths}",
+        "Fit": f"log-likelihood {estimate.loglik:.3f} on {solution.df:.4g} df; {criteria}",
+        "Converged": f"yes, in {steps}" if estimate.converged else f"NO, stopped after {steps}",
     }
 
 
-def _notes(fit: "Fit") -> list[str]:
-    notes, family, design = [], fit.model.family, fit._space.design
+def _notes(solution: Solution) -> list[str]:
+    notes, family, design = [], solution.space.family, solution.design
     if family.parameters:
-        shape = list(fit._estimate.working[fit._space.shape])
-        (inflation,) = family.inverse_moment(np.zeros(1), np.zeros(1), shape)
+        (inflation,) = family.inverse_moment(np.zeros(1), np.zeros(1), solution.shape)
         covariance = f"{inflation:.3g} times" if np.isfinite(inflation) else "infinite, unlike"
         notes.append(f"Variances are scales: across subjects the covariance is {covariance} these.")
-    if fit.at_boundary:
+    if solution.results.at_boundary:
         notes.append(
             "At a boundary, or not determined by the data, and so held fixed in standard errors "
-            f"and in the bootstrap: {', '.join(fit.at_boundary)}."
+            f"and in the bootstrap: {', '.join(solution.results.at_boundary)}."
         )
-    unusual = fit.subjects.query("p_value < 0.01").sort_values("p_value").index
+    unusual = subjects.table(solution).query("p_value < 0.01").sort_values("p_value").index
     if len(unusual):
         notes.append(f"Subjects whose distance has p < 0.01: {listed(unusual)}.")
     if design.n_dropped:

@@ -8,13 +8,15 @@ from hpfr_pm.design.mean import MeanDesign
 from hpfr_pm.design.rank import independent, triangle
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import ConvergenceWarning, warn
-from hpfr_pm.mle.uncertainty import Uncertainty
+from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
 
-def wald_tests(uncertainty: Uncertainty) -> pd.DataFrame:
+@single_threaded_blas()
+def wald_tests(solution: Solution) -> pd.DataFrame:
     """Test that each term, and each curve, is zero."""
-    mean, estimate = uncertainty.space.design.mean, uncertainty.estimate
+    mean, estimate, uncertainty = solution.design.mean, solution.estimate, solution.uncertainty
     if not estimate.converged:
         warn("The fit did not converge, so these tests may be wrong.", ConvergenceWarning)
     each = len(mean.differences) // max(len(estimate.strengths), 1)

@@ -72,14 +72,14 @@ def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
     """
     design = style.design_of(fit)
     check_count("bins", bins)
-    rows, space = design.rows, fit._space
+    rows, space = design.rows, fit.solution.space
     first, second = _pairs(rows)
     if not len(first):
         raise DataError("A variogram needs a subject with at least two rows.")
     residual = fit.residuals("marginal").to_numpy()[rows.position]
     weight = fit.subjects["weight"].to_numpy()[rows.code[first]]
-    psi, points = fit._estimate.working[space.psi], space.points(rows)
-    variance = fit._solver.variance(psi[None], points)[0]
+    psi, points = fit.solution.psi, space.points(rows)
+    variance = fit.solution.solver.variance(psi[None], points)[0]
     (shared,) = linked(space.form, 0)(*points[first].T, *points[second].T, *psi)
     gap = np.abs(rows.time[second] - rows.time[first])
     pairs = {

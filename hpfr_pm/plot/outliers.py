@@ -159,11 +159,11 @@ def _outliers(table: pd.DataFrame, alpha: float) -> Array:
 def _cutoffs(fit: Fit, n: Array, alpha: float) -> Array:
     """Return the distance whose p-value is alpha, by bisection in its logarithm."""
     lengths, which = np.unique(n.astype(float), return_inverse=True)
-    shape = list(fit._estimate.working[fit._space.shape])
+    shape = fit.solution.shape
     low, high = np.full(len(lengths), -30.0), np.full(len(lengths), 120.0)
     for _ in range(36):
         middle = (low + high) / 2
-        short = fit._space.family.p_value(np.exp(middle), lengths, shape) > alpha
+        short = fit.solution.space.family.p_value(np.exp(middle), lengths, shape) > alpha
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return np.exp(high)[which]
 

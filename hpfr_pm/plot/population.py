@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.design import Design
-from hpfr_pm.design.table import as_frame
 from hpfr_pm.fit import Fit
 from hpfr_pm.plot import style
 from hpfr_pm.symbolic import Array
@@ -97,12 +96,12 @@ def time_grid(design: Design, first: float | None = None, last: float | None = N
 def _cases(design: Design, at: Any) -> pd.DataFrame:
     """Return the mean's covariates other than time, a row for each curve."""
     data = design.data.reset_index(drop=True)
-    names = [name for name in dict.fromkeys(design._needs["mean"]) if name != design.time]
+    names = [name for name in dict.fromkeys(design.needs["mean"]) if name != design.time]
     coded = {name for formula in design.formulas.values() for name in formula.categories}
     factors = [n for n in names if n in coded or design.columns[n].kind in ("factor", "flag")]
     if at is not None:
-        cases = as_frame(at, "at").reset_index(drop=True)
-        cases = cases.drop(columns=design.time, errors="ignore")
+        cases = design.table(at, "at").reset_index(drop=True)
+        cases = cases[[name for name in names if name in cases]]
     elif factors:
         counts = data.groupby(factors, observed=True).size()
         common = counts.rank(method="first", ascending=False) <= len(style.COLOURS)

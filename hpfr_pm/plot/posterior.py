@@ -9,7 +9,7 @@ from hpfr_pm.errors import DataError, check_count, nearest
 from hpfr_pm.fit import Fit
 from hpfr_pm.plot import style
 from hpfr_pm.posterior import Posterior
-from hpfr_pm.prediction.forecaster import Seed, entropy
+from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _check(posterior: Any) -> None:
 
 def _chosen(posterior: Posterior, names: Names) -> dict[str, Array]:
     _check(posterior)
-    chains = posterior._chains()
+    chains = posterior.solution.chains(posterior.idata)
     if names is None:
         names = [name for name in chains if not name.startswith("varying[")]
     names = [names] if isinstance(names, str) else list(names)
@@ -137,13 +137,13 @@ def predictive_check(posterior: Posterior, *, n_draws: int = 50, seed: Seed = No
     sizes = groups["posterior"].sizes
     spread = np.linspace(0, sizes["draw"] - 1, min(n_draws, sizes["draw"])).astype(int)
     few = stacks.inference_data({"posterior": groups["posterior"].isel(chain=[0], draw=spread)})
-    graph = posterior.model.to_pymc(latent=False, priors=posterior._priors)
+    graph = posterior.solution.graph(latent=False)
     drawn = stacks.groups_of(predictive.posterior(graph, few, entropy(seed)))
     groups = drawn | {"observed_data": groups["observed_data"]}
     ax = stacks.plot("predictive", groups, (5.6, 3.8)).axes[0]
     y = groups["observed_data"]["y"].to_numpy()
     ax.set_xlim(y.min() - np.ptp(y) / 3, y.max() + np.ptp(y) / 3)  # heavy tails reach far
-    ax.set_xlabel(style.response_label(posterior._space.design), size="medium")
+    ax.set_xlabel(style.response_label(posterior.solution.design), size="medium")
     ax.set_ylabel("share of rows below", size="medium")
     ax.set_title("")
     return ax

@@ -25,7 +25,7 @@ def design_of(fit: Any) -> Design:
     """Return a fit's design, or refuse what is no fit."""
     if not isinstance(fit, Fit):
         raise DataError(f"This plot takes a fit, not a {type(fit).__name__}. Call model.fit().")
-    return fit._space.design
+    return fit.solution.design
 
 
 def panel(ax: "Axes | None") -> "Axes":

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.design import Design
-from hpfr_pm.design.table import as_frame, column
 from hpfr_pm.errors import DataError
 from hpfr_pm.fit import Fit
 from hpfr_pm.inference.influence import places
@@ -55,9 +54,8 @@ def forecasts(
     design = style.design_of(fit)
     if new is not None and until is not None:
         raise DataError("Give new= or until=, not both: `new` holds its own times.")
-    table = design.data if new is None else as_frame(new, "new")
-    code, known = pd.factorize(column(table, design.subject, "new"), sort=False)
-    known = known.set_names([design.subject])
+    table = design.data if new is None else design.table(new, "new")
+    code, known = design.ids(table, "new")
     default = np.arange(len(known))[: _PANELS if new is None else None]
     chosen = default if subjects is None else places(known, subjects)
     parts = [table[code == place] for place in chosen]
@@ -66,7 +64,7 @@ def forecasts(
     axes = style.panels(ax, len(parts), share_y=True)
     options.setdefault("seed", 0)
     found = fit.predict(pd.concat(parts), history=history, **options)
-    histories = Histories(design, fit._solver, history)
+    histories = Histories(fit.solution.likelihood, history)
     ends = np.cumsum([len(part) for part in parts])
     for one, label, part, end in zip(axes, known[chosen].tolist(), parts, ends, strict=True):
         times = style.times_of(design, part)
@@ -123,8 +121,8 @@ def dose_response(
         A name for the legend, to tell several fits apart on the same axes.
     ax : Axes, optional
     """
-    design, cases = style.design_of(fit), as_frame(at, "at")
-    cases = cases.drop(columns=column, errors="ignore")
+    design = style.design_of(fit)
+    cases = design.table(at, "at").drop(columns=column, errors="ignore")
     options.setdefault("seed", 0)
     found = fit.dose_response(column, cases, doses=doses, **options)
     if not len(found):

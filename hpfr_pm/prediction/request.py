@@ -1,19 +1,19 @@
 """Pairing the rows to predict with the rows that their subjects are conditioned on."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.design import Design
+from hpfr_pm.design.reader import PARTS
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.design.table import as_frame, column, spelling
-from hpfr_pm.errors import DataError, check_choice, warn
-from hpfr_pm.likelihood.solver import Solver
+from hpfr_pm.design.table import check_new_labels, column_names
+from hpfr_pm.errors import DataError, check_choice, listed, warn
+from hpfr_pm.likelihood.likelihood import Likelihood
 
 TARGETS = {
-    "response": ("mean", "random"),
+    "response": ("mean", "random", "noise"),
     "curve": ("mean", "random"),
     "random": ("random",),
     "mean": ("mean",),
@@ -23,33 +23,40 @@ TARGETS = {
 class Histories:
     """Each subject's observed rows: those in `history` if it names the subject, else the fitted."""
 
-    def __init__(self, design: Design, solver: Solver, history: Any) -> None:
-        self.design = design
+    def __init__(self, likelihood: Likelihood, history: Any) -> None:
+        self.design = design = likelihood.design
         self.sources: dict[Any, tuple[Rows, slice]] = {}
         self._add(design.rows)
         if history is not None:
-            table = as_frame(history, "history")
-            rows = design.read(table, ("response", "mean", "random"), "history", design.missing)
-            solver.refuse_long(rows)
-            named = column(table, design.subject, "history").dropna().unique().tolist()
-            self.check(named, "history")
+            table = design.table(history, "history")
+            rows = design.read(table, PARTS, "history", design.specification.missing)
+            likelihood.solver.refuse_long(rows)
+            named = design.ids(table, "history")[1].tolist()
+            check_new_labels(design.subject, named, self.sources, "history")
             self.sources |= dict.fromkeys(named, (rows, slice(0, 0)))
             self._add(rows)
+            self.check_traits(rows, PARTS, "history")
 
     def _add(self, rows: Rows) -> None:
         labels = rows.subjects.tolist()
         self.sources |= {label: (rows, rows.of(index)) for index, label in enumerate(labels)}
 
-    def check(self, labels: list[Any], argument: str) -> None:
-        """Refuse an unknown id that is a known one in another type; warn of a near miss."""
-        unknown = [label for label in labels if label not in self.sources]
-        known = {spelling(label): label for label in self.sources} if unknown else {}
-        for label in (label for label in unknown if spelling(label) in known):
-            twin, subject = known[spelling(label)], self.design.subject
-            found = f"`{argument}` has the {subject} {label!r}, where the known id is {twin!r}."
-            if isinstance(label, str) != isinstance(twin, str):
-                raise DataError(f"{found} Give {subject!r} the same type in both, with .astype().")
-            warn(f"{found} It is taken as a new subject. If it is not, mend its spelling.")
+    def check_traits(self, rows: Rows, parts: Collection[str], argument: str) -> None:
+        """Warn where a subject changes what no fitted subject did, such as its arm."""
+        design, usual = self.design, rows.traits.copy()
+        for index, label in enumerate(rows.subjects.tolist() if design.traits else ()):
+            known, span = self.of(label)
+            if span.stop > span.start:
+                usual[rows.of(index)] = known.traits[span.start]
+        changed = ~np.isclose(rows.traits, usual, rtol=1e-6, atol=0)
+        for name, marks in zip(design.traits, changed.T, strict=True):
+            if marks.any() and any(name in design.needs[part] for part in parts):
+                who = listed(rows.subjects[np.unique(rows.code[marks])], 3)
+                warn(
+                    f"{name!r} never changed within a fitted subject, but in `{argument}` it does "
+                    f"for {design.subject} {who}. That joins one value's mean to another's "
+                    'residuals. Check the column; to see its effect, use target="mean" or a new id.'
+                )
 
     def of(self, label: Any) -> tuple[Rows, slice]:
         """Return a subject's rows. A stranger has none."""
@@ -65,15 +72,18 @@ class Request:
         if new is None:
             self.index, self.rows = design.data.index, design.rows
         else:
-            table = as_frame(new, argument)
-            if target != "mean" and design.subject not in [*table.columns, *table.index.names]:
+            table, ids = design.table(new, argument), design.specification.subject_columns
+            absent = [name for name in ids if name not in column_names(table)]
+            if target != "mean" and absent:
                 raise DataError(
-                    f"`{argument}` has no column {design.subject!r}. Add it, with a new id for a "
+                    f"`{argument}` has no column {listed(absent)}. Add it, with a new id for a "
                     'new subject, or pass target="mean" for the population\'s curve.'
                 )
             self.index, self.rows = table.index, design.read(table, TARGETS[target], argument)
             if target != "mean":
-                histories.check(self.rows.subjects.tolist(), argument)
+                labels = self.rows.subjects.tolist()
+                check_new_labels(design.subject, labels, histories.sources, argument)
+                histories.check_traits(self.rows, TARGETS[target], argument)
 
     def subjects(self) -> Iterator[tuple[slice, Rows, slice]]:
         """Yield each subject's new rows, then its history. The mean is one curve with none."""

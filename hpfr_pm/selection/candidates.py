@@ -28,7 +28,7 @@ def named(candidates: Any) -> dict[Any, Fit | HPFR]:
     if isinstance(candidates, Mapping):
         return dict(candidates)
     # The name is what sets a model apart from the others.
-    settings = [model_of(item)._settings for item in items]
+    settings = [vars(model_of(item).likelihood.specification) for item in items]
     varied = [key for key, value in settings[0].items() if any(s[key] != value for s in settings)]
     shown = varied or ["family"]
     names = [
@@ -55,7 +55,7 @@ def common_order(design: Design) -> Array:
 
 def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = False) -> None:
     """Refuse models of different rows or responses. `same_layout` asks for one subject and time."""
-    (name, first), *others = ((key, model_of(c)._space.design) for key, c in candidates.items())
+    (name, first), *others = ((key, model_of(c).likelihood.design) for key, c in candidates.items())
     for other, second in others:
         pair = f"{name!r} and {other!r}"
         if len(first.data) != len(second.data):

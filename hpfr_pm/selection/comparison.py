@@ -45,7 +45,7 @@ def compare(
     candidates = named(fits)
     check_same_rows(candidates)
     if without is not None:
-        known = model_of(next(iter(candidates.values())))._space.design.rows.subjects
+        known = model_of(next(iter(candidates.values()))).likelihood.design.rows.subjects
         without = known[places(known, without)].tolist()
     job = partial(_describe, without=without)
     outcomes = parallel.in_order(job, candidates.values(), n_jobs=n_jobs, progress=progress)
@@ -71,12 +71,14 @@ def criteria(fit: Fit) -> dict[str, Any]:
 
 def _describe(candidate: Fit | HPFR, without: Any) -> tuple[dict[str, Any], ...]:
     fit = candidate if isinstance(candidate, Fit) else candidate.fit(progress=False)
-    space = fit._space
-    shapes = space.family.natural(list(fit._estimate.working[space.shape]))
+    space = fit.solution.space
+    shapes = space.family.natural(fit.solution.shape)
     figures = {"estimate": fit.params, "se": fit.se}
     if without is not None:
         try:
-            figures["percent_change"] = influence(fit, without, progress=False)["percent_change"]
+            figures["percent_change"] = influence(fit.solution, without, progress=False)[
+                "percent_change"
+            ]
         except DataError as error:  # the fit itself still stands
             warn(f"The refit without those subjects failed. {error}")
             figures["percent_change"] = np.nan * fit.params

@@ -13,9 +13,10 @@ from hpfr_pm import parallel
 from hpfr_pm.errors import DataError, check_choice, check_count, check_level
 from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
-from hpfr_pm.prediction.forecaster import Seed, entropy
+from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.selection.candidates import check_same_rows, labels, model_of, named
 from hpfr_pm.selection.folds import Split, score_fold
+from hpfr_pm.solution import Solution
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,11 +88,11 @@ def cross_validate(
     models = {name: model_of(candidate) for name, candidate in named(model).items()}
     check_same_rows(models, same_layout=True)
     check_choice("task", task, ("interpolation", "forecast"))
-    check_choice("interval", interval, Fit._METHODS)
+    check_choice("interval", interval, Solution.intervals)
     check_level(level)
     if not isinstance(observed, Real) or not 0 <= float(observed) < 1:
         raise DataError(f"observed={observed!r} must be a share of the visits, from 0 to below 1.")
-    design = next(iter(models.values()))._space.design
+    design = next(iter(models.values())).likelihood.design
     subjects = len(design.rows.subjects)
     folds = min(5, subjects) if folds is None else folds
     check_count("folds", folds, 2)
@@ -102,7 +103,7 @@ def cross_validate(
     jobs = [(name, fold) for name in models for fold in range(folds)]
     outcomes = parallel.in_order(
         partial(score_fold, split=split, interval=interval, level=level, seed=number),
-        [(models[name], fold) for name, fold in jobs],
+        [(models[name].likelihood, fold) for name, fold in jobs],
         n_jobs=n_jobs,
         progress=progress,
         label="cross-validating",

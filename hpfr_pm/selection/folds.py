@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.design import Design
-from hpfr_pm.fit import Fit
-from hpfr_pm.inference.variants import on_subjects
-from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.model import HPFR
-from hpfr_pm.prediction import intervals
+from hpfr_pm.likelihood.likelihood import Likelihood
+from hpfr_pm.prediction.predictor import Interval, Predictor
+from hpfr_pm.seeds import entropy
 from hpfr_pm.selection.candidates import common_order
+from hpfr_pm.solution import solve
 from hpfr_pm.symbolic import Array
 
 
@@ -35,38 +34,25 @@ class Split:
 
 
 def score_fold(
-    job: tuple[HPFR, int], split: Split, interval: str, level: float, seed: int
+    job: tuple[Likelihood, int], split: Split, interval: str, level: float, seed: int
 ) -> tuple[pd.DataFrame, bool]:
     """Fit without a fold, and predict its subjects' hidden rows from their given ones."""
-    model, fold = job
-    design = model._space.design
-    fit = on_subjects(model, split.fold != fold).fit(progress=False)
+    likelihood, fold = job
+    design, solution = likelihood.design, solve(likelihood.on_subjects(split.fold != fold))
     rows, order = design.rows, common_order(design)
     held = split.fold[rows.code] == fold
     given, hidden = order[held & split.given], order[held & ~split.given]
     history = design.data.iloc[rows.position[given]] if len(given) else None
     new, y = design.data.iloc[rows.position[hidden]], rows.y[hidden]
-    stream = np.random.default_rng([seed, 1, fold])
-    found = fit.predict(new, history=history, interval=interval, level=level, seed=stream)
+    predictor, stream = Predictor(solution), np.random.default_rng([seed, 1, fold])
+    request = predictor.request(new, "response", history)
+    found = predictor.predict(request, Interval(interval, entropy(stream), level))
     columns = {
         "fold": fold,
-        "subject": rows.subjects[rows.code[hidden]],
+        "subject": rows.subjects.to_flat_index()[rows.code[hidden]],
         "time": new[design.time].array,
         "observed": y,
         **{name: found[name].to_numpy() for name in ("estimate", "lower", "upper", "n_history")},
-        "log_score": log_density(fit, new, history, y),
+        "log_score": predictor.log_density(request, y),
     }
-    return pd.DataFrame(columns, index=new.index), fit.converged
-
-
-def log_density(fit: Fit, new: pd.DataFrame, history: pd.DataFrame | None, y: Array) -> Array:
-    """Return log p(y | the subject's history) for each row on its own, at the estimates."""
-    request = fit._request(new, "response", history)
-    with single_threaded_blas():
-        mean, variance, d, n = intervals.moments(
-            fit._conditioner(fit._centre(), "response"), request
-        )
-    family, shape = fit._space.family, list(fit._estimate.working[fit._space.shape])
-    further = d + (y[request.rows.position] - mean) ** 2 / variance
-    logs = family.value(further, n + 1, shape) - family.value(d, n, shape)
-    return (logs - np.log(2 * np.pi * variance) / 2)[np.argsort(request.rows.position)]
+    return pd.DataFrame(columns, index=new.index), bool(solution.estimate.converged)

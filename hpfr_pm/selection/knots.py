@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from hpfr_pm import parallel
-from hpfr_pm.design.splines import BSpline
 from hpfr_pm.errors import DataError, check_choice
 from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
 from hpfr_pm.selection.candidates import model_of
 from hpfr_pm.selection.comparison import criteria
+from hpfr_pm.specification import BSpline
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,9 +66,9 @@ def select_knots(
     """
     check_choice("criterion", criterion, ("bic", "aic"))
     model = model_of(model)
-    if not isinstance(model, HPFR) or model._settings["varying"] is None:
+    if not isinstance(model, HPFR) or model.likelihood.specification.varying is None:
         raise DataError('select_knots needs a model with curves. Build it with varying="1".')
-    basis = model._settings["basis"] or BSpline()
+    basis = model.likelihood.specification.basis or BSpline()
     given = candidates if isinstance(candidates, Iterable) else ()
     bases = list(dict.fromkeys(replace(basis, knots=knots) for knots in given))
     if not bases:
@@ -83,7 +83,5 @@ def select_knots(
 
 
 def _fit(model: HPFR, basis: BSpline) -> tuple[Fit, dict[str, Any]]:
-    candidate = model.replace(basis=basis)
-    candidate._space.design.n_dropped = model._space.design.n_dropped
-    fit = candidate.fit(progress=False)
+    fit = model.replace(basis=basis).fit(progress=False)
     return fit, criteria(fit)

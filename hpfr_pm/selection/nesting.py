@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import permutations
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -45,18 +45,21 @@ def locate(smaller: HPFR, larger: HPFR) -> Place:
     (mean, random), (wider_mean, wider_random) = _matrices(smaller), _matrices(larger)
     if not _spans(wider_mean, mean):
         _refuse("its mean has terms or knots that the larger one lacks")
-    place = _random(random, wider_random, smaller._space.form.full, larger._space.form.full)
+    place = _random(
+        random, wider_random, smaller.likelihood.space.form.full, larger.likelihood.space.form.full
+    )
     if place is None:
         _refuse("its random effects, or their correlations, are not among the larger one's")
     kernel = _kernel(smaller.kernel, larger.kernel)
     if kernel is None:
         _refuse(f"the kernel {smaller.kernel!r} is no known special case of {larger.kernel!r}")
-    if smaller.kernel and not np.array_equal(smaller._solver.anchors, larger._solver.anchors):  # type: ignore[arg-type]
+    anchors: list[Any] = [model.likelihood.solver.anchors for model in (smaller, larger)]
+    if smaller.kernel and not np.array_equal(*anchors):
         _refuse("the two approximate their kernels differently")
     family = _family(smaller.family, larger.family)
     if family is None:
         _refuse(f"the family {smaller.family!r} is no known special case of {larger.family!r}")
-    penalised = any(len(model._space.design.mean.differences) for model in (smaller, larger))
+    penalised = any(len(model.likelihood.design.mean.differences) for model in (smaller, larger))
     return place + kernel + family + Place(irregular=penalised)
 
 
@@ -68,7 +71,7 @@ def _refuse(reason: str) -> NoReturn:
 
 
 def _matrices(model: HPFR) -> tuple[Array, Array]:
-    design = model._space.design
+    design = model.likelihood.design
     order = common_order(design)
     return design.rows.mean[order], design.rows.random[order]
 

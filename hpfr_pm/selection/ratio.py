@@ -9,11 +9,10 @@ from scipy import special
 from hpfr_pm import parallel, simulate
 from hpfr_pm.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
 from hpfr_pm.fit import Fit
-from hpfr_pm.inference.variants import with_responses
-from hpfr_pm.model import HPFR
-from hpfr_pm.prediction.forecaster import Seed, entropy
+from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.selection.candidates import check_same_rows, common_order
 from hpfr_pm.selection.nesting import locate
+from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
 #: A statistic this close to zero is zero, give or take the optimiser's tolerance.
@@ -92,7 +91,7 @@ def likelihood_ratio_test(
     check_count("n_simulations", n_simulations)
     check_same_rows({"smaller": smaller, "larger": larger}, same_layout=True)
     place, freedom = locate(smaller.model, larger.model), larger.df - smaller.df
-    penalised = any(len(fit._estimate.strengths) for fit in (smaller, larger))
+    penalised = any(len(fit.solution.estimate.strengths) for fit in (smaller, larger))
     if freedom == 0 or (freedom < 0 and not penalised):
         raise DataError("The larger model has no more parameters, so there is nothing to test.")
     statistic = 2 * (larger.loglik - smaller.loglik)
@@ -107,7 +106,7 @@ def likelihood_ratio_test(
     least = -np.inf if penalised else 0.0  # a penalised fit need not be the more likely
     statistic = max(statistic, least)
     # A covariance parameter already on a bound changes the law of a test of another.
-    crowded = smaller._space.form != larger._space.form and any(
+    crowded = smaller.solution.space.form != larger.solution.space.form and any(
         not name.startswith("family.") for name in smaller.at_boundary
     )
     if method == "bootstrap" or place.irregular or place.bounds > 1 or crowded:
@@ -129,9 +128,9 @@ def _bootstrap(
 ) -> Array:
     # The two tables may hold the same rows in different orders.
     own, other = (
-        d.rows.position[common_order(d)] for d in (smaller._space.design, larger._space.design)
+        d.rows.position[common_order(d)] for d in (smaller.solution.design, larger.solution.design)
     )
-    job = partial(_simulated_statistic, smaller, larger.model, own[np.argsort(other)], seed)
+    job = partial(_simulated_statistic, smaller, larger.solution, own[np.argsort(other)], seed)
     outcomes = parallel.in_order(
         job, range(count), n_jobs=n_jobs, progress=progress, label="simulating"
     )
@@ -139,8 +138,13 @@ def _bootstrap(
     return np.array([outcome.value for outcome in outcomes if outcome.error is None])
 
 
-def _simulated_statistic(smaller: Fit, larger: HPFR, order: Array, seed: int, index: int) -> float:
+def _simulated_statistic(
+    smaller: Fit, larger: Solution, order: Array, seed: int, index: int
+) -> float:
     rng = np.random.default_rng([seed, index])
     y = simulate.responses(smaller, seed=rng)["response"].to_numpy()
-    null = with_responses(smaller.model, y).fit(progress=False)
-    return 2 * (with_responses(larger, y[order]).fit(progress=False).loglik - null.loglik)
+    null, other = (
+        solution.refit(solution.likelihood.with_responses(values)).estimate.loglik
+        for solution, values in ((smaller.solution, y), (larger, y[order]))
+    )
+    return 2 * (other - null)

@@ -2,39 +2,36 @@
 
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from hpfr_pm.errors import DataError
+from hpfr_pm.solution import Solution
 from hpfr_pm.storage import envelope, parts, record
 
-if TYPE_CHECKING:
-    from hpfr_pm.fit import Fit
 
-
-def write(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def write(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write a fit, after checking that what is written loads."""
     target = envelope.as_path(path)
     try:
-        content = envelope.seal(record.describe(fit))
-        own = parts.own_classes(fit.model.kernel, fit.model.family)
-        _rebuild(content, own, (type(fit.model), type(fit)))
+        content = envelope.seal(record.describe(solution))
+        own = parts.own_classes(solution.design.kernel, solution.space.family)
+        _rebuild(content, own)
     except DataError as error:
         raise DataError(f"This fit was not saved, because it would not load. {error}") from error
     envelope.write(target, content)
 
 
-def read(path: str | os.PathLike[str], classes: Iterable[type], kinds: record.Kinds) -> "Fit":
+def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Solution:
     """Read a fit, given the user's own classes."""
     source, own = envelope.as_path(path), parts.checked(classes)
     try:
-        return _rebuild(envelope.read(source), own, kinds)
+        return _rebuild(envelope.read(source), own)
     except DataError as error:
         raise DataError(f"Cannot load {str(source)!r}. {error}") from error
 
 
-def _rebuild(content: bytes, classes: dict[str, type], kinds: record.Kinds) -> "Fit":
+def _rebuild(content: bytes, classes: dict[str, type]) -> Solution:
     try:
-        return record.rebuild(envelope.unseal(content), classes, kinds)
+        return record.rebuild(envelope.unseal(content), classes)
     except DataError as error:
         if len(text := str(error)) <= 700:
             raise

@@ -1,53 +1,68 @@
 """A fit as a record of named fields, and back. The names are the format: never change one."""
 
+from dataclasses import fields
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from hpfr_pm.design.splines import BSpline
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.families import Family
 from hpfr_pm.kernels import Kernel
-from hpfr_pm.likelihood.nystrom import Nystrom
+from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.parallel import held_warnings
+from hpfr_pm.solution import Solution
+from hpfr_pm.specification import BSpline, Nystrom, Specification
 from hpfr_pm.storage import constants, formulas, parts, tables
 from hpfr_pm.storage.values import read_numbers, write_numbers
 
-if TYPE_CHECKING:
-    from hpfr_pm.fit import Fit
-    from hpfr_pm.model import HPFR
 
-#: The classes to build. They are passed in, because they lie above this layer.
-Kinds = tuple[type["HPFR"], type["Fit"]]
-_TEXTS = "formula", "subject", "time", "varying", "random", "random_cov", "missing"
+def _write_options(specification: Specification) -> dict[str, Any]:
+    """Describe every option. Text, numbers and lists of them stand as they are."""
+    stored, basis = vars(specification).copy(), specification.basis
+    approximation = stored.pop("approximation")
+    return stored | {
+        "basis": basis and {"knots": basis.knots, "penalty": basis.penalty},
+        "kernel": parts.write(specification.kernel),
+        "family": parts.write(specification.family),
+        "nystrom_rank": approximation and approximation.rank,
+    }
 
 
-def describe(fit: "Fit") -> dict[str, Any]:
+def _read_options(stored: dict[str, Any], classes: dict[str, type]) -> Specification:
+    """Invert `_write_options`. An option that the file lacks is newer, and has its default."""
+    basis, kernel, rank = stored["basis"], stored["kernel"], stored["nystrom_rank"]
+    options = {f.name: stored[f.name] for f in fields(Specification) if f.name in stored}
+    options |= {
+        "basis": None if basis is None else BSpline(basis["knots"], penalty=basis["penalty"]),
+        "kernel": None if kernel is None else parts.read(kernel, Kernel, classes),
+        "family": parts.read(stored["family"], Family, classes),
+        "approximation": None if rank is None else Nystrom(rank),
+    }
+    return Specification(**options)
+
+
+def describe(solution: Solution) -> dict[str, Any]:
     """Return everything that a file holds."""
-    settings, design, estimate = fit.model._settings, fit._space.design, fit._estimate
-    basis, approximation = settings["basis"], settings["approximation"]
+    design, estimate, results = solution.design, solution.estimate, solution.results
     return {
         "written_by": f"hpfr_pm {import_module('hpfr_pm').__version__}",
         "model": {
-            **{key: settings[key] for key in _TEXTS},
+            **_write_options(design.specification),
             "constants": constants.write(design.formulas.values()),
-            "basis": basis and {"knots": basis.knots, "penalty": basis.penalty},
-            "kernel": parts.write(settings["kernel"]),
-            "family": parts.write(settings["family"]),
-            "nystrom_rank": approximation and approximation.rank,
         },
         "results": {
-            "names": list(fit._space.names),
-            "estimates": write_numbers(fit.params),
-            "covariance": write_numbers(fit.cov_params),
-            "at_boundary": fit.at_boundary,
-            "loglik": fit.loglik,
+            "method": solution.method,
+            "names": list(results.params.index),
+            "estimates": write_numbers(results.params),
+            "covariance": write_numbers(results.cov_params),
+            "at_boundary": results.at_boundary,
+            "loglik": float(estimate.loglik),
             "loglik_path": write_numbers(estimate.path),
-            "converged": fit.converged,
+            "converged": bool(estimate.converged),
             "distances": write_numbers(estimate.distance),
             "penalties": write_numbers(estimate.strengths),
             "coefficient_df": write_numbers(estimate.freedom),
@@ -59,23 +74,22 @@ def describe(fit: "Fit") -> dict[str, Any]:
             "units": write_numbers(estimate.unit),
             "bound_sides": write_numbers(estimate.side),
             "held": write_numbers(estimate.held),
-            "backend": fit._backend,
+            "backend": solution.backend,
         },
         "dropped_rows": design.n_dropped,
         "table": tables.write(design.data),
     }
 
 
-def rebuild(record: dict[str, Any], classes: dict[str, type], kinds: Kinds) -> "Fit":
+def rebuild(record: dict[str, Any], classes: dict[str, type]) -> Solution:
     """Rebuild the model, and give it the stored estimate if the two agree."""
-    model_class, fit_class = kinds
     results, optimiser = record["results"], record["optimiser"]
     size = len(results["names"])
     information = read_numbers(optimiser["information"], (size, size))
     # Whatever the table deserves a warning for was said when it was fitted.
     with held_warnings(), single_threaded_blas(), np.errstate(all="ignore"):
-        model = _model(record, classes, size, model_class)
-        space = model._space
+        likelihood = _likelihood(record, classes, size)
+        space = likelihood.space
         _agree("parameter names", space.names == results["names"])
         rest, mean = (size - space.n_mean,), space.design.mean
         estimate = Estimate(
@@ -95,47 +109,41 @@ def rebuild(record: dict[str, Any], classes: dict[str, type], kinds: Kinds) -> "
             held=read_numbers(optimiser["held"], rest).astype(bool),
         )
         check_choice("backend", optimiser["backend"], ("numpy", "numba"))
-        fit = fit_class(model, estimate, optimiser["backend"])
-        _verify(fit, results)
-    return fit
+        solution = Solution(likelihood, estimate, optimiser["backend"], results.get("method", "ml"))
+        _verify(solution, results)
+    return solution
 
 
-def _model(
-    record: dict[str, Any], classes: dict[str, type], size: int, model_class: type["HPFR"]
-) -> "HPFR":
-    stored, table = record["model"], tables.read(record["table"])
-    basis, kernel, rank = stored["basis"], stored["kernel"], stored["nystrom_rank"]
-    settings = {
-        **{key: stored[key] for key in ("formula", "subject", "time", "varying")},
-        "basis": None if basis is None else BSpline(basis["knots"], penalty=basis["penalty"]),
-        **{key: stored[key] for key in ("random", "random_cov")},
-        "kernel": None if kernel is None else parts.read(kernel, Kernel, classes),
-        "family": parts.read(stored["family"], Family, classes),
-        "missing": stored["missing"],
-        "approximation": None if rank is None else Nystrom(rank),
-    }
-    scope = constants.read(stored["constants"])
-    formulas.check(settings, table, scope, size)
-    model = model_class._from_settings(settings, table, scope)
-    _agree("rows", len(model._space.design.data) == len(table))
+def _likelihood(record: dict[str, Any], classes: dict[str, type], size: int) -> Likelihood:
+    specification, table = _read_options(record["model"], classes), tables.read(record["table"])
+    scope = constants.read(record["model"]["constants"])
+    formulas.check(vars(specification), table, scope, size)
     check_count("dropped_rows", record["dropped_rows"], 0)
-    model._space.design.n_dropped = record["dropped_rows"]
-    return model
+    likelihood = Likelihood.build(specification, table, scope, record["dropped_rows"])
+    _agree("rows", len(likelihood.design.data) == len(table))
+    return likelihood
 
 
-def _verify(fit: "Fit", results: dict[str, Any]) -> None:
+def _verify(solution: Solution, results: dict[str, Any]) -> None:
     """Compare the rebuilt fit with the file, allowing for another machine's rounding."""
-    space, estimate, size = fit._space, fit._estimate, len(fit._space.names)
+    space, estimate, size = solution.space, solution.estimate, len(solution.space.names)
     covariance = read_numbers(results["covariance"], (size, size))
     error = np.sqrt(np.abs(np.nan_to_num(np.diag(covariance))))
     estimates = read_numbers(results["estimates"], (size,))
-    _agree("estimates", np.allclose(fit.params, estimates, rtol=1e-9, atol=1e-5 * error))
-    _agree("boundaries", fit.at_boundary == results["at_boundary"])
+    _agree(
+        "estimates", np.allclose(solution.results.params, estimates, rtol=1e-9, atol=1e-5 * error)
+    )
+    _agree("boundaries", solution.results.at_boundary == results["at_boundary"])
     slack = 1e-5 * np.outer(error, error)
-    _agree("covariance", np.allclose(fit.cov_params, covariance, 0, slack, equal_nan=True))
-    problem = Problem.build(space, fit._solver, "numpy")
+    _agree(
+        "covariance", np.allclose(solution.results.cov_params, covariance, 0, slack, equal_nan=True)
+    )
+    problem = Problem.build(space, solution.solver, "numpy")
     state = problem.at(*space.split(estimate.working), 0)
-    _agree("log-likelihood", abs(state.objective - fit.loglik) <= 1e-4 + 1e-7 * fit.n_obs)
+    _agree(
+        "log-likelihood",
+        abs(state.objective - estimate.loglik) <= 1e-4 + 1e-7 * len(space.design.data),
+    )
     _agree("distances", np.allclose(state.distance, estimate.distance, rtol=1e-4, atol=1e-6))
     counted = np.isfinite(estimate.freedom) if len(estimate.strengths) else estimate.freedom == 1
     _agree("degrees of freedom", counted.all())

@@ -36,7 +36,12 @@ def posterior(model):
 
 
 def draws_of(posterior):
-    return pd.DataFrame({name: values.ravel() for name, values in posterior._chains().items()})
+    return pd.DataFrame(
+        {
+            name: values.ravel()
+            for name, values in posterior.solution.chains(posterior.idata).items()
+        }
+    )
 
 
 def dense(params, a, b):
@@ -57,7 +62,7 @@ def test_posterior_agrees_with_quadrature(sampler):
     total = within**2 + 4 * between**2
     height = -(between + within) / np.sqrt(np.mean(y**2)) - 24 * np.log(within) - 4 * np.log(total)
     height -= 16 * y.var(axis=1).mean() / within**2 + 16 * np.mean(y.mean(axis=1) ** 2) / total
-    mass, chains = special.softmax(height), posterior._chains()
+    mass, chains = special.softmax(height), posterior.solution.chains(posterior.idata)
     for name, grid in (("random.variance[Intercept]", between), ("noise.variance", within)):
         for function in (np.log, np.square):
             values = function(np.sqrt(chains[name]))
@@ -108,7 +113,7 @@ def test_prediction_averages_the_conditional_law_over_the_draws(model, posterior
 
 
 def test_mean_is_exact_however_the_draws_are_thinned(posterior, monkeypatch):
-    monkeypatch.setattr("hpfr_pm.posterior._SETS", 10)
+    monkeypatch.setattr("hpfr_pm.solution.POSTERIOR_SETS", 10)
     intercept, slope = posterior.summary()["mean"][:2]
     at = pd.DataFrame({"Days": [0.0]})
     assert posterior.predict(at, target="mean")["estimate"].item() == pytest.approx(intercept)

@@ -32,7 +32,7 @@ def sampled(name, family):
 
 def largest_shift(posterior):
     shift = posterior.compare(posterior.model.fit())["shift"]
-    return shift[: posterior._space.n_mean].abs().max()
+    return shift[: posterior.solution.space.n_mean].abs().max()
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -57,7 +57,10 @@ def test_latent_and_marginal_samplers_agree(family):
     means, errors = [], []
     for posterior in (marginal, marginal.model.sample(latent=True, **QUIET | {"seed": 2})):
         r = posterior.idata.posterior["r"].to_numpy()
-        draws = posterior._chains() | {"r of 308": r[..., 0], "mean r": r.mean(axis=2)}
+        draws = posterior.solution.chains(posterior.idata) | {
+            "r of 308": r[..., 0],
+            "mean r": r.mean(axis=2),
+        }
         draws |= {f"{name} squared": values**2 for name, values in draws.items()}
         means.append(np.array([values.mean() for values in draws.values()]))
         errors.append(diagnostics.mixing(draws)["mcse"].to_numpy())

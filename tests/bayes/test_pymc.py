@@ -158,7 +158,7 @@ def test_draws_of_the_response_follow_its_density(latent, options):
     """Each subject's distance has the law that the family gives it, so p-values are uniform."""
     model = specified(**options)
     graph = model.to_pymc(latent=latent)
-    point, space = somewhere(graph), model._space
+    point, space = somewhere(graph), model.likelihood.space
     fixed = [variable for variable in graph.free_RVs if variable.name != "r"]
     given = dict(zip(fixed, map(pt.constant, evaluated(graph, fixed)(point)), strict=True))
     drawn = pm.draw(pytensor.graph.graph_replace(graph["y"], given), 300, random_seed=1)
@@ -167,7 +167,9 @@ def test_draws_of_the_response_follow_its_density(latent, options):
     rows, p_values = space.design.rows, []
     residual = drawn[:, rows.position] - rows.mean @ natural[: space.n_mean]
     for span in map(rows.of, range(7)):
-        white = model._solver.history(psi[None], space.points(rows, span)).whiten(residual.T[span])
+        white = model.likelihood.solver.history(psi[None], space.points(rows, span)).whiten(
+            residual.T[span]
+        )
         d, n = np.sum(white[0] ** 2, axis=0), np.full(300, float(span.stop - span.start))
         p_values.append(space.family.p_value(d, n, list(shape)))
     assert stats.kstest(np.ravel(p_values), "uniform").pvalue > 1e-3
@@ -236,7 +238,7 @@ def test_penalised_curves_have_the_difference_prior():
     graph = model.to_pymc(latent=False)
     point = somewhere(graph)
     curves, strength = evaluated(graph, [graph["varying"], graph["varying.penalty"]])(point)
-    differences = curves @ model._space.design.mean.basis.differences().T
+    differences = curves @ model.likelihood.space.design.mean.basis.differences().T
     expected = stats.norm(0, strength[:, None] ** -0.5).logpdf(differences).sum()
     assert graph.compile_logp(graph["varying_bends"], False)(point) == pytest.approx(expected)
 

@@ -63,7 +63,7 @@ def test_penalised_fit_solves_its_normal_equations_and_maximises_the_marginal_li
     fit = model(hp.BSpline(knots=25, penalty="auto")).fit()
     strength, df = fit.smoothing.loc["Intercept"]
     gram, right = generalised_least_squares(fit, np.column_stack([DATA.x, functions(DATA.t, 25)]))
-    differences = fit._space.design.mean.differences
+    differences = fit.solution.space.design.mean.differences
     # Away from the ends these are plain second differences.
     np.testing.assert_allclose(
         differences[2:-2, 1:], np.diff(np.eye(27), 2, axis=0)[2:-2], atol=1e-9

@@ -47,8 +47,8 @@ def values_for(model):
 
 
 def state_of(model, backend="numpy", order=2):
-    space = model._space
-    problem = Problem.build(space, model._solver, backend)
+    space = model.likelihood.space
+    problem = Problem.build(space, model.likelihood.solver, backend)
     return problem, problem.at(*space.split(space.working(space.read(values_for(model)))), order)
 
 
@@ -169,10 +169,10 @@ def test_wide_designs_keep_rows_in_the_place_of_gram_matrices():
     data = dense.table(subjects=80, fewest=2, most=4)
     model = dense.model(data, formula="y ~ x", varying="1", basis=hp.BSpline(45), kernel=None)
     fit = model.fit()
-    problem = fit._problem()
-    products = problem.at(*problem.space.split(fit._estimate.working), 1).summaries.products
+    problem = fit.solution.problem()
+    products = problem.at(*problem.space.split(fit.solution.estimate.working), 1).summaries.products
     assert type(products).__name__ == "Whitened"
-    matrix, total = model._space.design.mean.fitted, 0
+    matrix, total = model.likelihood.space.design.mean.fitted, 0
     residual = data.y.to_numpy() - matrix @ fit.params.iloc[: matrix.shape[1]]
     for subject, rows in data.groupby("id"):
         alpha = np.linalg.solve(dense.sigma(rows, fit.params), residual[rows.index])

@@ -9,7 +9,7 @@ from hpfr_pm.mle.search import Search
 
 
 def problem_of(model):
-    return Problem.build(model._space, model._solver)
+    return Problem.build(model.likelihood.space, model.likelihood.solver)
 
 
 @pytest.mark.parametrize("family", ["normal", "t", "contaminated"])

@@ -1,0 +1,238 @@
+"""What fitting leaves behind: a maximum with its information, or draws from the posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hpfr_pm.design.design import Design
+from hpfr_pm.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
+from hpfr_pm.likelihood.likelihood import Likelihood
+from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
+from hpfr_pm.likelihood.solver import BACKENDS, Solver
+from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.mle.bootstrap import AsymptoticLaw
+from hpfr_pm.mle.estimate import Estimate, estimate
+from hpfr_pm.mle.problem import Problem
+from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.smoothing import penalised
+from hpfr_pm.mle.uncertainty import Uncertainty
+from hpfr_pm.progress import Progress
+from hpfr_pm.symbolic import Array
+
+#: The draws of the covariance parameters that a posterior predicts from. Each is a factorisation.
+POSTERIOR_SETS = 1000
+
+
+class Results(NamedTuple):
+    """The estimates in the data's units, as a fit reports them."""
+
+    params: pd.Series
+    cov_params: pd.DataFrame
+    at_boundary: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A likelihood, and a law of its parameters from which to predict."""
+
+    #: The ways to make an interval. The first one draws the parameters.
+    intervals: ClassVar[tuple[str, ...]]
+    likelihood: Likelihood
+
+    @property
+    def design(self) -> Design:
+        """The table and its matrices."""
+        return self.likelihood.design
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The parameters' names and ranges."""
+        return self.likelihood.space
+
+    @property
+    def solver(self) -> Solver:
+        """How Σ is factorised."""
+        return self.likelihood.solver
+
+    def centre(self) -> Draws:
+        """Return the parameters over which a point prediction averages."""
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
+        """Draw `count` sets of parameters, each with one β or `repeats` of them."""
+        raise NotImplementedError
+
+    def mean_error(self, mean: Array) -> Array | None:
+        """Return the standard error of A β where it is normal, and None where it must be drawn."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Solved):
+    """A maximum. `stored` holds a file's results, where a rebuild no longer gives them."""
+
+    intervals = ("bootstrap", "plugin", "normal")
+    estimate: Estimate
+    backend: str = "numpy"
+    method: str = "ml"
+    stored: Results | None = None
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The asymptotic law of the estimate."""
+        return Uncertainty(self.space, self.estimate)
+
+    @cached_property
+    def results(self) -> Results:
+        """The estimates, their covariance, and the names of those at a boundary."""
+        if self.stored is not None:
+            return self.stored
+        law, names = self.uncertainty, self.space.names
+        return Results(
+            pd.Series(law.natural, names, name="estimate"),
+            pd.DataFrame(law.in_natural_units(law.covariance), names, names),
+            [name for name, marked in zip(names, law.at_boundary, strict=True) if marked],
+        )
+
+    @property
+    def se(self) -> pd.Series:
+        """The estimates' standard errors."""
+        params, covariance, _ = self.results
+        return pd.Series(np.sqrt(np.abs(np.diag(covariance))), params.index, name="se")
+
+    @property
+    def psi(self) -> Array:
+        """The working values of Σ's parameters."""
+        return self.estimate.working[self.space.psi]
+
+    @property
+    def shape(self) -> list[Any]:
+        """The working values of the family's free shapes."""
+        return list(self.estimate.working[self.space.shape])
+
+    @property
+    def df(self) -> float:
+        """The number of parameters; penalised curves count by effective degrees of freedom."""
+        return float(self.estimate.freedom.sum() + len(self.space.parameters))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return -2 * float(self.estimate.loglik) + 2 * self.df
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, which counts rows."""
+        return -2 * float(self.estimate.loglik) + self.df * float(np.log(len(self.design.data)))
+
+    def problem(self) -> Problem:
+        """Return the function that was maximised."""
+        problem = Problem.build(self.space, self.solver, self.backend)
+        return penalised(problem, self.estimate.strengths)
+
+    def refit(self, likelihood: Likelihood, progress: bool | None = False) -> "Solution":
+        """Fit other rows or responses by this fit's method."""
+        return solve(likelihood, method=self.method, progress=progress)
+
+    def centre(self) -> Draws:
+        return self.space.as_draws(self.estimate.working)
+
+    @cached_property
+    def _law(self) -> AsymptoticLaw:
+        with np.errstate(all="ignore"):
+            return AsymptoticLaw(self.problem(), self.uncertainty)
+
+    def sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
+        return self._law.sample(rng, count, repeats)
+
+    def mean_error(self, mean: Array) -> Array:
+        return np.linalg.norm(mean @ self.uncertainty.mean_root, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorDraws(Solved):
+    """Draws from the posterior."""
+
+    intervals = ("posterior",)
+    working: Array  # (chains × draws, parameters)
+    places: dict[str, tuple[str, int]]  # each parameter's variable, and its flat index there
+    priors: dict[str, Any]  # those that the user replaced
+
+    def chains(self, idata: Any) -> dict[str, Array]:
+        """Return each parameter's draws, (chains, draws): those of a fit, then any penalties."""
+        found = {}
+        for name in dict.fromkeys([*self.space.names, *self.places]):
+            variable, index = self.places[name]
+            values = idata.posterior[variable].to_numpy()
+            found[name] = values.reshape(*values.shape[:2], -1)[:, :, index]
+        return found
+
+    def graph(self, latent: bool) -> Any:
+        """Build the PyMC model that was sampled."""
+        from hpfr_pm.bayes.build import build
+
+        return build(*sampler_inputs(self.likelihood), latent, self.priors).model
+
+    def centre(self) -> Draws:
+        total, mean = len(self.working), slice(self.space.n_mean)
+        working = self.working[np.linspace(0, total - 1, min(total, POSTERIOR_SETS)).astype(int)]
+        # Predictions are linear in β, so giving it the mean of all draws undoes its thinning.
+        working[:, mean] += self.working[:, mean].mean(axis=0) - working[:, mean].mean(axis=0)
+        return self.space.as_draws(working)
+
+    def sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
+        chosen = np.resize(rng.permutation(len(self.working)), count)
+        return self.space.as_draws(self.working[chosen])
+
+
+def solve(
+    likelihood: Likelihood,
+    *,
+    method: str = "ml",
+    accelerate: bool = True,
+    max_iter: int | None = None,
+    tol: float = 1e-7,
+    backend: str = "auto",
+    progress: bool | None = False,
+    preface: str = "",
+) -> Solution:
+    """Maximise a likelihood, with `HPFR.fit`'s options. `preface` opens a warning of failure."""
+    check_choice("method", method, ("ml",))
+    check_choice("backend", backend, BACKENDS)
+    max_iter = (200 if accelerate else 5000) if max_iter is None else max_iter
+    check_count("max_iter", max_iter)
+    if not isinstance(tol, float | int) or not 0 < tol < np.inf:
+        raise DataError(f"tol={tol!r} must be a positive number, such as 1e-7.")
+    space, solver = likelihood.space, likelihood.solver
+    with single_threaded_blas(), Progress(progress) as shown, np.errstate(all="ignore"):
+        problem = Problem.build(space, solver, backend)
+
+        def report(stage: str, loglik: float) -> None:
+            shown.update(f"{stage}: log-likelihood {loglik:.3f}")
+
+        found, trouble = estimate(problem, Search(tol, max_iter, report), accelerate)
+        solver.warn_of_low_rank(found.working[space.psi], space)
+    if trouble:
+        warn(preface + trouble, ConvergenceWarning)
+    return Solution(likelihood, found, problem.plan.backend, method)
+
+
+def sampler_inputs(likelihood: Likelihood) -> tuple[ParameterSpace, Solver, Callable[[], Estimate]]:
+    """Return what PyMC's model is built from. Its fit is only a start: priors may mend a miss."""
+    preface = "Sampling starts from a fit that failed, so chains may be slow or stuck. "
+    return likelihood.space, likelihood.solver, lambda: solve(likelihood, preface=preface).estimate
+
+
+def log_likelihood(likelihood: Likelihood, params: Any) -> float:
+    """Return the marginal log-likelihood at parameters given by name."""
+    space = likelihood.space
+    parts = space.split(space.working(space.read(params)))
+    try:
+        with single_threaded_blas():
+            return Problem.build(space, likelihood.solver, "numpy").at(*parts, 0).objective
+    except np.linalg.LinAlgError as error:
+        raise DataError(f"{error} Raise noise.variance beside the other variances.") from error

@@ -1,0 +1,126 @@
+"""The model's options, each declared once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, MISSING, dataclass, field, fields
+from functools import partial
+from types import NoneType
+from typing import Any, get_args
+
+from hpfr_pm.errors import DataError, check_choice
+from hpfr_pm.families import FAMILIES, Family, StudentT
+from hpfr_pm.kernels import KERNELS, Kernel, SquaredExponential
+from hpfr_pm.specification.nystrom import Nystrom
+from hpfr_pm.specification.spline import BSpline
+
+#: Takes an option's name and the user's value, and returns the value to keep, or refuses it.
+Check = Callable[[str, Any], Any]
+_ALIASES = {"gaussian": "normal", "student": "t", "student-t": "t", "studentt": "t"}
+_DISCRETE = ("binom", "bernoulli", "poisson", "logit", "logistic", "probit", "ordinal", "multinom")
+
+
+def _option(check: Check, default: Any = MISSING, *, shown: bool = True) -> Any:
+    return field(default=default, repr=shown, metadata={"check": check})
+
+
+def _formula(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise DataError(f'{name}={value!r} must be a formula, such as "1 + Time", or None.')
+    return value
+
+
+def _column(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise DataError(f"{name}= takes the name of a column of `data`, as text.")
+    return value
+
+
+def _columns(name: str, value: Any) -> str | tuple[str, ...]:
+    several = isinstance(value, list | tuple) and len(value)
+    names = tuple(dict.fromkeys(_column(name, one) for one in (value if several else [value])))
+    return names if len(names) > 1 else names[0]
+
+
+def _choice(choices: tuple[str, ...], name: str, value: Any) -> str:
+    check_choice(name, value, choices)
+    return value
+
+
+def _instance(kind: type, example: str, name: str, value: Any) -> Any:
+    if not isinstance(value, kind):
+        raise DataError(f"{name}= takes hp.{kind.__name__}({example}), not {value!r}.")
+    return value
+
+
+def _part(base: type, named: Mapping[str, type], name: str, value: Any) -> Any:
+    """Return a family or a kernel from an object, its class or its name."""
+    if isinstance(value, type) and issubclass(value, base):
+        return value()
+    if isinstance(value, base):
+        return value
+    text = str(value).casefold()
+    if base is Family and any(word in text for word in _DISCRETE):
+        raise DataError(
+            f"family={value!r} is for counts or classes, but here the response must be continuous: "
+            "a family sets only how heavy its tails are. Use a generalised linear mixed model."
+        )
+    if text in _ALIASES:
+        raise DataError(f"Unknown {name}={value!r}. Did you mean {_ALIASES[text]!r}?")
+    check_choice(name, value, named)
+    return named[value]()
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of `HPFR`, which documents them, less the data.
+
+    That class's signature, `replace` and `repr`, and the saved file all follow these fields.
+    """
+
+    formula: str = field(repr=False)
+    _: KW_ONLY
+    subject: str | tuple[str, ...] = _option(_columns)
+    time: str = _option(_column)
+    varying: str | None = _option(_formula, None)
+    basis: BSpline | None = _option(partial(_instance, BSpline, "knots=8"), None)
+    random: str | None = _option(_formula, "1")
+    random_cov: str = _option(partial(_choice, ("diagonal", "full")), "diagonal")
+    kernel: Kernel | None = _option(partial(_part, Kernel, KERNELS), SquaredExponential())
+    family: Family = _option(partial(_part, Family, FAMILIES), StudentT())
+    missing: str = _option(partial(_choice, ("drop", "raise")), "drop", shown=False)
+    approximation: Nystrom | None = _option(partial(_instance, Nystrom, "rank=50"), None)
+    scale: str | None = _option(_formula, None)
+    noise_scale: str | None = _option(_formula, None)
+    weights: str | None = _option(_column, None)
+    cluster: str | None = _option(_column, None)
+
+    def __post_init__(self) -> None:
+        for option in fields(self)[1:]:
+            value = getattr(self, option.name)
+            if value is not None or NoneType not in get_args(option.type):
+                object.__setattr__(self, option.name, option.metadata["check"](option.name, value))
+        if self.kernel is not None:
+            object.__setattr__(self, "kernel", self.kernel.over(self.time))
+        if self.time in self.subject_columns:
+            raise DataError(
+                f"subject= and time= are both {self.time!r}. Name two different columns."
+            )
+
+    @property
+    def subject_columns(self) -> tuple[str, ...]:
+        """The columns that together name a subject."""
+        return (self.subject,) if isinstance(self.subject, str) else self.subject
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The one-sided formulas that were given, by option."""
+        named = (option.name for option in fields(self) if option.metadata.get("check") is _formula)
+        return {name: getattr(self, name) for name in named if getattr(self, name) is not None}
+
+    def keywords(self) -> str:
+        """Write the options as in a call, less those that are unused by default and here."""
+        used = (
+            option.name
+            for option in fields(self)
+            if option.repr and (option.default is not None or getattr(self, option.name))
+        )
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in used)
