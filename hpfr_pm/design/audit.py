@@ -38,10 +38,11 @@ def check(reader: Reader, frame: pd.DataFrame, rows: Rows) -> None:
         _check_clusters(reader, rows, cluster, _codes(frame[cluster], rows))
     within = (rows.kernel != rows.kernel[rows.starts[rows.code]]).any(axis=0)
     for name in np.array(reader.kernel_columns)[~within].tolist():
-        lost = "variance" if name in reader.kernel_levels else "lengthscale"
+        lost = "its lengthscale cannot be estimated"
+        lost = "it nests nothing inside them" if name in reader.kernel_levels else lost
         warn(
-            f"The kernel column {name!r} is constant within every subject, so its "
-            f"{lost} cannot be estimated. Leave it out of the kernel."
+            f"The kernel column {name!r} is constant within every subject, so {lost}. Leave it "
+            "out of the kernel."
         )
     for name in reader.predictors:
         if (

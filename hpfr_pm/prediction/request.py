@@ -8,7 +8,7 @@ import pandas as pd
 
 from hpfr_pm.design.reader import PARTS
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.design.table import check_new_labels, column_names
+from hpfr_pm.design.table import check_new_labels, column, column_names
 from hpfr_pm.errors import DataError, check_choice, listed, warn
 from hpfr_pm.likelihood.likelihood import Likelihood
 
@@ -80,6 +80,12 @@ class Request:
                     'new subject, or pass target="mean" for the population\'s curve.'
                 )
             self.index, self.rows = table.index, design.read(table, TARGETS[target], argument)
+            weights = design.specification.weights
+            if target == "response" and weights and column(table, weights).isna().any():
+                warn(
+                    f"The weight {weights!r} is missing in some rows of `{argument}`, so their "
+                    'predictions are NaN. Fill it, or pass target="curve", which needs none.'
+                )
             if target != "mean":
                 labels = self.rows.subjects.tolist()
                 check_new_labels(design.subject, labels, histories.sources, argument)

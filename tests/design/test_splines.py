@@ -110,7 +110,7 @@ def test_a_gap_in_time_widens_the_band_and_does_no_harm(family):
     assert fit.smoothing.df["arm"] < 4 < fit.smoothing.df["Intercept"]
     sd = fit.coefficient_curves([1, 3]).sd
     assert sd[1] > 1.5 * sd[0]
-    new = pd.DataFrame({"id": 1, "t": [3.0], "x": 0, "arm": 0})
+    new = pd.DataFrame({"id": 0, "t": [3.0], "x": 0, "arm": 0})
     drawn, plug = (
         fit.predict(new, interval=name, seed=1).sd[0] for name in ("bootstrap", "plugin")
     )
