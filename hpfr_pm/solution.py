@@ -134,9 +134,25 @@ class Solution(Solved):
         problem = Problem.build(self.space, self.solver, self.backend)
         return penalised(problem, self.estimate.strengths)
 
-    def refit(self, likelihood: Likelihood, progress: bool | None = False) -> "Solution":
-        """Fit other rows or responses by this fit's method."""
-        return solve(likelihood, method=self.method, progress=progress)
+    def refit(
+        self, likelihood: Likelihood, progress: bool | None = False, *, near: bool = False
+    ) -> "Solution":
+        """Fit other rows or responses by this fit's method.
+
+        `near` climbs from this maximum: much faster, but it may stay on a lower peak than the
+        whole search would find. That search takes over if the climb fails.
+        """
+        usable = near and self.estimate.converged and likelihood.space.names == self.space.names
+        return solve(
+            likelihood, method=self.method, progress=progress, near=self if usable else None
+        )
+
+    def carried_to(self, space: ParameterSpace) -> Array:
+        """Return the maximum as a working vector of the same model on other rows."""
+        working = space.working(self.space.natural(self.estimate.working))
+        lower, upper = np.array([(p.lower, p.upper) for p in space.parameters]).T
+        working[space.n_mean :] = working[space.n_mean :].clip(lower, upper)
+        return working
 
     def centre(self) -> Draws:
         return self.space.as_draws(self.estimate.working)
@@ -199,6 +215,7 @@ def solve(
     backend: str = "auto",
     progress: bool | None = False,
     preface: str = "",
+    near: Solution | None = None,
 ) -> Solution:
     """Maximise a likelihood, with `HPFR.fit`'s options. `preface` opens a warning of failure."""
     check_choice("method", method, ("ml",))
@@ -214,7 +231,8 @@ def solve(
         def report(stage: str, loglik: float) -> None:
             shown.update(f"{stage}: log-likelihood {loglik:.3f}")
 
-        found, trouble = estimate(problem, Search(tol, max_iter, report), accelerate)
+        start = None if near is None else near.carried_to(space)
+        found, trouble = estimate(problem, Search(tol, max_iter, report), accelerate, start)
         solver.warn_of_low_rank(found.working[space.psi], space)
     if trouble:
         warn(preface + trouble, ConvergenceWarning)

@@ -1,5 +1,6 @@
 """Running a fit, and the plain record that it leaves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -35,9 +36,24 @@ class Estimate:
     held: Array  # on a bound or not determined by the data, so left out of the covariance
 
 
-def estimate(problem: Problem, search: Search, accelerate: bool) -> tuple[Estimate, str | None]:
-    """Maximise the likelihood. Returns the estimate and, if that is no maximum, the reason."""
+def estimate(
+    problem: Problem, search: Search, accelerate: bool, near: Array | None = None
+) -> tuple[Estimate, str | None]:
+    """Maximise the likelihood. Returns the estimate and, if that is no maximum, the reason.
+
+    From a working vector `near` a maximum, no other start is tried unless that one fails.
+    """
+    if near is not None:
+        found, trouble = _estimate(problem, search, partial(search.refine, working=near))
+        if trouble is None:
+            return found, None
     first = search.maximise if accelerate else partial(plain.maximise, search)
+    return _estimate(problem, search, first)
+
+
+def _estimate(
+    problem: Problem, search: Search, first: Callable[[Problem], Run]
+) -> tuple[Estimate, str | None]:
     run, strengths, settled = smoothing.maximise(search, problem, first)
     problem, state = smoothing.penalised(problem, strengths), run.state
     path = run.path

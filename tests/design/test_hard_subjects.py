@@ -8,7 +8,9 @@ from conftest import dataset
 
 import hpfr_pm as hp
 
-SLEEP = dataset("lme4", "sleepstudy").rename(columns={"Reaction": "y", "Days": "t", "Subject": "id"})
+SLEEP = dataset("lme4", "sleepstudy").rename(
+    columns={"Reaction": "y", "Days": "t", "Subject": "id"}
+)
 K = pd.factorize(SLEEP.id)[0]
 SLEEP = SLEEP.assign(arm=np.where(K % 2, "b", "a"), x=np.sin(np.arange(180)))
 SITES = SLEEP.assign(site=np.where(K < 9, "A", "B"), id=K % 9)
