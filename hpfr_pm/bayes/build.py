@@ -18,7 +18,7 @@ from hpfr_pm.likelihood.covariance import Matrix, Values
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.symbolic import Array, Tensor
+from hpfr_pm.symbolic import Array, Tensor, in_float64
 
 
 def build(
@@ -143,6 +143,7 @@ def _observe(
     rows, family, order = space.design.rows, space.family, np.argsort(space.design.rows.position)
     n, mixing = rows.counts.astype(float), list(shapes.values()) if r is None else [r]
 
+    @in_float64()  # PyMC calls it whenever the user asks for the density
     def logp(y: Tensor, location: Tensor, *rest: Tensor) -> Tensor:
         logdet, d = sigma.solve(list(rest[: len(parts)]), y - location)
         logdet, d = pt.specify_shape(logdet, len(n)), pt.specify_shape(d, len(n))

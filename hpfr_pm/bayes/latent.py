@@ -16,7 +16,7 @@ from hpfr_pm.families import (
     Slash,
     StudentT,
 )
-from hpfr_pm.symbolic import Tensor
+from hpfr_pm.symbolic import Tensor, in_float64
 
 Shapes = dict[str, Tensor]
 
@@ -63,6 +63,7 @@ def variable(family: Family, shapes: Shapes, count: int) -> Tensor:
     def named(values: Any) -> Shapes:
         return dict(zip(shapes, values, strict=False))
 
+    @in_float64()
     def logp(r: Tensor, *values: Tensor) -> Tensor:
         density = family.log_scale_density(pt.log(r)[None], **named(values))[0] - pt.log(r)
         return pt.switch((r >= low) & (r <= high), density, -np.inf)

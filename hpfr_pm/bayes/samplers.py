@@ -64,6 +64,15 @@ def _cores(settings: Settings) -> int:
     return min(settings.chains, settings.cores or len(allowed) or os.cpu_count() or 1)
 
 
+def has_nutpie() -> bool:
+    """Tell whether nutpie is installed, with its undocumented way in for a Python density."""
+    try:
+        from nutpie.compiled_pyfunc import from_pyfunc
+    except ImportError:
+        return False
+    return callable(from_pyfunc)
+
+
 def with_nutpie(target: Target, flags: Array, settings: Settings, tick: Callable) -> Chains:
     """Sample with nutpie, a thread a chain."""
     import nutpie

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Mapping
 from functools import cache
-from importlib.util import find_spec
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -44,10 +43,10 @@ def _checked(settings: Settings, sampler: str) -> None:
     if not isinstance(accept, Real) or not 0 < float(accept) < 1:
         raise DataError(f"target_accept={accept!r} must lie between 0 and 1, as 0.95 does.")
     check_choice("sampler", sampler, ("auto", "nutpie", "pymc"))
-    if sampler == "nutpie" and not find_spec("nutpie"):
+    if sampler == "nutpie" and not samplers.has_nutpie():
         raise DataError(
-            "nutpie is not installed. It is the extra hpfr_pm[nutpie]: run `pip install nutpie`, "
-            'or pass sampler="pymc".'
+            "nutpie is not installed, or is of a version that we cannot drive. It is the extra "
+            'hpfr_pm[nutpie]: run `pip install "nutpie<1"`, or pass sampler="pymc".'
         )
 
 
@@ -71,7 +70,7 @@ def sample(
             'draws r exactly, or sampler="pymc".'
         )
     if sampler == "auto":
-        usable = find_spec("nutpie") and not variables.model.discrete_value_vars
+        usable = samplers.has_nutpie() and not variables.model.discrete_value_vars
         sampler = "nutpie" if usable else "pymc"
     total = settings.chains * (settings.tune + settings.draws) + 1
     with (

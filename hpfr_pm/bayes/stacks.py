@@ -1,18 +1,39 @@
 """Every difference between the two stacks: PyMC 5 with ArviZ 0, and PyMC 6 with ArviZ 1."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.graph import op
 
-with warnings.catch_warnings():
-    # ArviZ 0.23 announces its successor once a day.
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+from hpfr_pm.symbolic.flags import local_flags
+
+
+@contextmanager
+def ignoring(*messages: str) -> Iterator[None]:
+    """Ignore warnings in this thread alone. `catch_warnings` would swap every thread's filters."""
+    thread = threading.get_ident()
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, category: type) -> bool:
+            return threading.get_ident() == thread
+
+    category: Any = InThisThread("Ignored", (Warning,), {})
+    warnings.filterwarnings("ignore", "|".join(messages), category)
+    try:
+        yield
+    finally:
+        thread = -1  # another thread's catch_warnings may bring a copy of the filter back
+        for entry in [entry for entry in warnings.filters if entry[2] is category]:
+            with suppress(ValueError):
+                warnings.filters.remove(entry)  # type: ignore[attr-defined]
+
+
+with ignoring(r"\s*ArviZ is undergoing"):  # 0.23 announces its successor once a day
     import arviz as az
     import pymc as pm
 
@@ -32,29 +53,39 @@ class Op(op.Op):
 
 @contextmanager
 def interpreted() -> Iterator[None]:
-    """Run graphs in Python unless they name a mode. Otherwise each would cost seconds to compile.
+    """Build graphs in float64, and run them in Python unless they name a mode.
 
-    PyTensor 2 calls the C compiler even to fold constants, and warns that pip gave it no BLAS.
+    Otherwise each would cost seconds to compile. Other threads keep their own settings.
     """
-    with warnings.catch_warnings(), pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
-        warnings.filterwarnings("ignore", "Loop fusion failed")
-        # From its own gradient of a Cholesky factor, which is small here.
-        warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous arrays")
+    with (
+        local_flags(cxx="", mode="FAST_COMPILE", floatX="float64"),
+        ignoring(
+            "PyTensor could not link to a BLAS",
+            ".*Cannot cache compiled function",
+            "Loop fusion failed",
+            # From PyTensor's own gradient of a Cholesky factor, which is small here.
+            r".*np\.dot\(\) is faster on contiguous arrays",
+        ),
+    ):
         yield
 
 
 @contextmanager
 def unlogged() -> Iterator[None]:
-    """Silence PyMC's notes, which name variables that the user never saw."""
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    """Silence PyMC's notes in this thread: they name variables that the user never saw."""
+    thread = threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR or threading.get_ident() != thread
+
+    names = [name for name in list(logging.root.manager.loggerDict) if name.split(".")[0] == "pymc"]
+    for name in names:
+        logging.getLogger(name).addFilter(keep)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for name in names:
+            logging.getLogger(name).removeFilter(keep)
 
 
 def inference_data(groups: dict[str, Any]) -> Any:
@@ -110,9 +141,8 @@ def plot(kind: str, groups: dict[str, Any], size: tuple[float, float], across: i
             options["col_wrap"] = across
         if kind == "predictive":
             options["num_samples"] = groups["posterior_predictive"].sizes["draw"]
-    with az.rc_context({"plot.max_subplots": 200}), warnings.catch_warnings():
-        # Both are about ArviZ's own calls.
-        warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")
-        warnings.filterwarnings("ignore", "Passing a dict or None as alias_mapping")
+    # Both warnings are about ArviZ's own calls.
+    noise = "Dataset.to_array is deprecated", "Passing a dict or None as alias_mapping"
+    with az.rc_context({"plot.max_subplots": 200}), ignoring(*noise):
         found = getattr(az, name)(inference_data(groups), backend="matplotlib", **options)
     return np.ravel(found)[0].figure if OLD_ARVIZ else found.viz["figure"].item()

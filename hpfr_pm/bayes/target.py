@@ -1,6 +1,9 @@
 """A PyMC model's log density, compiled once, in coordinates in which it is nearly a unit normal."""
 
 import math
+import threading
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,24 @@ from hpfr_pm.symbolic import Array
 _MOST_DENSE = 400
 #: The sd along a direction with no curvature. A step of 1 in a log or a logit is already large.
 _WIDEST = 1.5
+
+
+def _bare(function: Any) -> Callable[..., Any]:
+    """Return what chains in several threads can call: the Numba function inside, if it is there.
+
+    PyTensor has no public name for it. Its own wrapper is slower, and serves one thread at a time.
+    """
+    with suppress(AttributeError):
+        inner = function.vm.jit_fn
+        inner.targetoptions["nogil"] = True
+        return inner
+    lock = threading.Lock()
+
+    def locked(*inputs: Array) -> Any:
+        with lock:
+            return function(*inputs)
+
+    return locked
 
 
 class Target:
@@ -42,9 +63,7 @@ class Target:
         self.knees = np.full(len(self.variances), -np.inf)
         logp = pm.pytensorf.rewrite_pregrad(model.logp())
         gradient = pt.concatenate([part.ravel() for part in pytensor.grad(logp, self.values)])
-        self.function = self._compile([logp, gradient], "NUMBA")
-        # Chains run in threads, so the compiled code must let go of the interpreter's lock.
-        self.function.vm.jit_fn.targetoptions["nogil"] = True
+        self.function = _bare(self._compile([logp, gradient], "NUMBA"))
 
     def _named(self, *endings: str) -> Array:
         """Mark the coordinates of the values whose names end so."""
@@ -86,7 +105,7 @@ class Target:
     def __call__(self, z: Array, flags: Array) -> tuple[float, Array]:
         """Return the log density of z, up to a constant, and its gradient."""
         below = self._stretch(x := self._linear(z))
-        value, gradient = self.function.vm.jit_fn(x, flags)
+        value, gradient = self.function(x, flags)
         value = float(value)
         if not math.isfinite(value):
             return -np.inf, np.zeros(self.size)

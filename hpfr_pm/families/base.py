@@ -12,7 +12,7 @@ from scipy import special
 from hpfr_pm.errors import DataError, nearest
 from hpfr_pm.frozen import Frozen
 from hpfr_pm.parameter import Parameter, fixed_value
-from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, link
+from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, entrywise, in_float64, link
 
 
 class Terms(NamedTuple):
@@ -136,16 +136,18 @@ def log_scale_moments(d: Array, n: Array) -> tuple[float, float]:
     return float(logs.mean()), max(float(logs.var() - chance.mean()), 1e-3)
 
 
+@in_float64()
 def link_derivatives(
     family: Family, data: list[Tensor], leading: list[Tensor], build: Callable[..., Tensor]
 ) -> Compiled:
     """Link `build(*data, **shapes)` with its two derivatives in `leading` and the free shapes."""
     shape = [pt.dscalar(parameter.name) for parameter in family.free]
-    value = build(*data, **family.symbolic(shape))
+    value = entrywise(build, *data, **family.symbolic(shape))
     wrt = [*leading, *shape]
     first = [derivative(value, variable) for variable in wrt]
     pairs = combinations_with_replacement(range(len(wrt)), 2)
-    return link(data, shape, [value, *first, *(derivative(first[i], wrt[j]) for i, j in pairs)])
+    second = [derivative(first[i], wrt[j]) for i, j in pairs]
+    return link(data, shape, [value, *first, *second], [family])
 
 
 def unpack(outputs: tuple[Any, ...], size: int, dimensions: tuple[int, ...]) -> Terms:

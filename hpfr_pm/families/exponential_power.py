@@ -11,7 +11,7 @@ from hpfr_pm.errors import DataError
 from hpfr_pm.families import stable
 from hpfr_pm.families.mixture import ScaleMixture
 from hpfr_pm.parameter import Parameter
-from hpfr_pm.symbolic import Array, Compiled, Tensor, link
+from hpfr_pm.symbolic import Array, Compiled, Tensor, in_float64, link
 
 _LEAST, _MOST = 2 * stable.LEAST_INDEX, 2 * stable.MOST_INDEX
 
@@ -80,6 +80,7 @@ class ExponentialPower(ScaleMixture):
 
 
 @lru_cache(maxsize=64)
+@in_float64()
 def _linked_density(family: ExponentialPower) -> Compiled:
     z, shape = pt.dmatrix("z"), [pt.dscalar("shape") for _ in family.free]
     return link([z], shape, [family.log_scale_density(z, **family.symbolic(shape))])

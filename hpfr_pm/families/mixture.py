@@ -10,7 +10,7 @@ from pytensor.gradient import disconnected_grad
 
 from hpfr_pm.families.base import Family, Terms, link_derivatives, unpack
 from hpfr_pm.parameter import Parameter
-from hpfr_pm.symbolic import Array, Compiled, Tensor, link
+from hpfr_pm.symbolic import Array, Compiled, Tensor, entrywise, in_float64, link
 
 #: Quadrature covers the range in which the log integrand is within this of its peak.
 DEPTH = 32.0
@@ -62,7 +62,7 @@ class ScaleMixture(Family):
 
     def log_scale_density(self, z: Tensor, **shapes: Any) -> Tensor:
         """Build the log density of z = log r."""
-        return self.log_density(pt.exp(z), **shapes) + z
+        return entrywise(self.log_density, pt.exp(z), **shapes) + z
 
     def _integrand(self, z: Tensor, d: Tensor, n: Tensor, shapes: dict[str, Tensor]) -> Tensor:
         density = self.log_scale_density(z, **shapes)
@@ -162,9 +162,10 @@ class ScaleMixture(Family):
 
 
 @lru_cache(maxsize=64)
+@in_float64()
 def _linked_nodes(family: ScaleMixture) -> Compiled:
     d, n, shape = pt.dvector("d"), pt.dvector("n"), [pt.dscalar() for _ in family.free]
-    return link([d, n], shape, family.nodes(d, n, **family.symbolic(shape)))
+    return link([d, n], shape, family.nodes(d, n, **family.symbolic(shape)), [family])
 
 
 @lru_cache(maxsize=64)

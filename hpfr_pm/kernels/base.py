@@ -98,6 +98,10 @@ class Kernel(Frozen):
         vars(bound)["columns"] = self.columns or (time,)
         return bound
 
+    def leaves(self) -> list["Kernel"]:
+        """List the kernels that this one adds and multiplies; or itself."""
+        return [self]
+
     def slots(self) -> list[Slot]:
         """List the parameters, the fixed ones too, in the order that `covariance` reads them."""
         slots = [Slot("variance", "variance", None, self._fixed("variance", None))]
@@ -156,6 +160,9 @@ class Combination(Kernel):
     def check(self, values: Mapping[str, Array]) -> None:
         for part in self.parts:
             part.check(values)
+
+    def leaves(self) -> list[Kernel]:
+        return [leaf for part in self.parts for leaf in part.leaves()]
 
     def _numbered(self) -> list[list[Slot]]:
         return [

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
 import pytensor.tensor as pt
 
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.kernels.base import Slot
-from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, link
+from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, entrywise, in_float64, link
 
 Matrix = dict[tuple[int, int], Tensor]
 Point = Sequence[Tensor]
@@ -101,13 +101,8 @@ class Covariance:
         left, right = a[self.random_columns], b[self.random_columns]
         terms = [left[i] * right[j] * entry for (i, j), entry in values.effects.items()]
         if self.kernel is not None:
-            free = iter(values.kernel)
-            numbers = (
-                next(free) if slot.fixed is None else pt.constant(slot.fixed, dtype="float64")
-                for slot in self.kernel.slots()
-            )
-            points = (dict(zip(self.kernel.columns, point, strict=False)) for point in (a, b))
-            terms.append(self.kernel.covariance(*points, numbers))  # type: ignore[call-arg, arg-type]
+            columns = [*a[: self.n_kernel], *b[: self.n_kernel]]
+            terms.append(entrywise(partial(_kernel, self.kernel), *columns, *values.kernel))
         total = sum(terms[1:], terms[0]) if terms else pt.constant(0.0, dtype="float64")
         return total * (self.scale(a, values) * self.scale(b, values)) if self.n_scale else total
 
@@ -123,6 +118,18 @@ class Covariance:
         return variance / a[-1] if self.weighted else variance
 
 
+def _kernel(kernel: Kernel, *inputs: Tensor) -> Tensor:
+    """Build C from the columns of a, those of b, and the free parameters."""
+    size = len(kernel.columns)
+    free = iter(inputs[2 * size :])
+    values = (
+        next(free) if slot.fixed is None else pt.constant(slot.fixed, dtype="float64")
+        for slot in kernel.slots()
+    )
+    a, b = (dict(zip(kernel.columns, inputs[at:], strict=False)) for at in (0, size))
+    return kernel.covariance(a, b, values)
+
+
 def _sd_ratio(columns: Point, ratios: Sequence[Tensor]) -> Tensor:
     logs = [z * pt.log(ratio) for z, ratio in zip(columns, ratios, strict=False)]
     return pt.exp(sum(logs[1:], logs[0])) if logs else pt.constant(1.0, dtype="float64")
@@ -132,7 +139,8 @@ def _sd_ratio(columns: Point, ratios: Sequence[Tensor]) -> Tensor:
 def linked(form: Covariance, order: int) -> Compiled:
     """Link SGS as a function of `(*a, *b, *psi)`, with an output for each of `keys`."""
     a, b, psi = _inputs(form)
-    return link([*a, *b], psi, [_graph(form, "between", key) for key in keys(form, order)])
+    outputs = [_graph(form, "between", key) for key in keys(form, order)]
+    return link([*a, *b], psi, outputs, form.kernel.leaves() if form.kernel else ())
 
 
 @lru_cache(maxsize=256)
@@ -180,6 +188,7 @@ def _scalar(name: str, index: int) -> Tensor:
 
 
 @lru_cache(maxsize=4096)
+@in_float64()
 def _graph(form: Covariance, part: str, key: Key) -> Tensor:
     a, b, psi = _inputs(form)
     if key:

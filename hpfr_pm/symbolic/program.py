@@ -1,8 +1,8 @@
-"""Link small PyTensor graphs to straight-line NumPy, with no C or Numba compiler.
+"""Translate small PyTensor graphs to straight-line NumPy, with no C or Numba compiler.
 
 PyTensor's own Python linker spends several microseconds a node on checks, and on PyTensor 2 it
-runs a product of three operands element by element. Here a node is one NumPy call. A graph written
-on scalars also runs on arrays, by broadcasting, so its gradient holds every entry's derivative.
+runs a product of three operands element by element. Here a node is one NumPy call. An elementwise
+graph on scalars also runs on arrays, so its gradient holds every entry's derivative.
 """
 
 import re
@@ -10,8 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
@@ -42,27 +40,25 @@ class _Product(NamedTuple):
     large: str = _ONE
 
 
-def derivative(value: Tensor, wrt: Tensor) -> Tensor:
-    """Differentiate a scalar graph; zero where it does not depend on `wrt`."""
-    return pytensor.grad(pt.as_tensor(value), wrt, disconnected_inputs="ignore")
-
-
-def link(
-    data: Sequence[Tensor], parameters: Sequence[Tensor], outputs: Sequence[Tensor]
+def translate(
+    data: Sequence[Tensor],
+    parameters: Sequence[Tensor],
+    outputs: Sequence[Tensor],
+    literal: bool = False,
 ) -> Compiled:
-    """Return a NumPy function of `(*data, *parameters)` that computes `outputs`."""
-    program = _Program()
+    """Write a function of `(*data, *parameters)`. If `literal`, each Op runs its own code."""
+    program = _Program(literal)
     names = [f"x{index}" for index in range(len(data) + len(parameters))]
     for index, (variable, name) in enumerate(zip([*data, *parameters], names, strict=True)):
         program.values[variable] = _Product(large=name) if index < len(data) else _Product(name)
-    outputs = [pt.as_tensor(output) for output in outputs]
     for node in toposort(outputs, blockers=[*data, *parameters]):
         program.add(node)
     return program.finish(names, [program.name(output) for output in outputs])
 
 
 class _Program:
-    def __init__(self) -> None:
+    def __init__(self, literal: bool) -> None:
+        self.literal = literal
         self.values: dict[Tensor, _Product] = {}
         self.lines: dict[str, str] = {}  # keyed by expression, which merges repeated ones
         self.scope: dict[str, Any] = {"np": np, "special": special, "inf": np.inf, "nan": np.nan}
@@ -82,6 +78,7 @@ class _Program:
             assert isinstance(variable, Constant), f"{variable} is not an input"
             constant = variable.data
             real = np.ndim(constant) == 0 and isinstance(constant, np.ndarray | np.number)
+            real = real and constant.dtype != bool
             self.values[variable] = _Product(repr(float(constant)) if real else self.bind(constant))
         return self.values[variable]
 
@@ -97,10 +94,10 @@ class _Program:
         return top if bottom == _ONE else self.emit(f"np.divide({top}, {bottom})")
 
     def add(self, node: Any) -> None:
-        if isinstance(node.op, Elemwise) and len(node.outputs) == 1:
+        if isinstance(node.op, Elemwise) and len(node.outputs) == 1 and not self.literal:
             self.values[node.outputs[0]] = self.elementwise(node)
             return
-        call = self.emit(f"{self.bind(_performer(node))}({', '.join(map(self.name, node.inputs))})")
+        call = self.emit(f"{self.bind(performer(node))}({', '.join(map(self.name, node.inputs))})")
         for index, output in enumerate(node.outputs):
             self.values[output] = self.classed(self.emit(f"{call}[{index}]"), node)
 
@@ -114,7 +111,9 @@ class _Program:
         parts = [self.value(variable) for variable in node.inputs]
         if kind == "Second" and output.ndim == 0:
             return parts[1]
-        if kind == "Identity" or (kind == "Cast" and output.dtype.startswith("float")):
+        # A truth value must become a number: NumPy's sum of two is their "or".
+        widened = output.dtype.startswith("float") and node.inputs[0].dtype != "bool"
+        if kind == "Identity" or (kind == "Cast" and widened):
             return parts[0]
         if kind == "Pow" and parts[1] == _Product():
             return parts[0]
@@ -133,7 +132,8 @@ class _Program:
         elif kind == "Second":
             expression = "np.broadcast_arrays({}, {})[1]".format(*names)
         elif kind == "Cast":
-            expression = f"np.asarray({names[0]}).astype({output.dtype!r})"
+            dtype = "float64" if output.dtype.startswith("float") else output.dtype
+            expression = f"np.asarray({names[0]}).astype({dtype!r})"
         elif kind in _TEMPLATES:
             expression = _TEMPLATES[kind].format(*names)
         else:
@@ -162,9 +162,9 @@ def _ufunc(scalar: Any) -> Callable[..., Any]:
     return getattr(special if module == "scipy.special" else np, name)
 
 
-def _performer(node: Any) -> Callable[..., list[Any]]:
-    """Run an Op that is not elementwise through its own Python implementation."""
-    types = [getattr(variable.type, "dtype", None) for variable in node.inputs]
+def performer(node: Any, typed: bool = True) -> Callable[..., list[Any]]:
+    """Run an Op through its own Python implementation. If `typed`, inputs get its dtypes."""
+    types = [getattr(variable.type, "dtype", None) if typed else None for variable in node.inputs]
 
     def perform(*values: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]

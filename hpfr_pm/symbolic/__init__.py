@@ -1,0 +1,7 @@
+"""PyTensor graphs: building them entry by entry, differentiating them, and running them."""
+
+from hpfr_pm.symbolic.flags import in_float64
+from hpfr_pm.symbolic.graphs import derivative, entrywise, link
+from hpfr_pm.symbolic.program import Array, Compiled, Tensor
+
+__all__ = ["Array", "Compiled", "Tensor", "derivative", "entrywise", "in_float64", "link"]
