@@ -12,6 +12,7 @@ from hpfr_pm.kernels import (
     Matern,
     Periodic,
     RationalQuadratic,
+    Same,
     SquaredExponential,
 )
 from hpfr_pm.lagging import lag
@@ -42,6 +43,7 @@ __all__ = [
     "Periodic",
     "Posterior",
     "RationalQuadratic",
+    "Same",
     "ScaleMixture",
     "Slash",
     "SquaredExponential",

@@ -117,7 +117,8 @@ def responses(
             random[rows.of(index)] = stranger.curves(
                 rows, rows.of(index), spread[None, [index]], rng
             )
-    noise = np.sqrt(truth.draws.psi[0, -1]) * spread[rows.code] * rng.standard_normal(len(random))
+    sd = np.sqrt(truth.solver.noise(truth.draws.psi, space.points(rows))[0])
+    noise = sd * spread[rows.code] * rng.standard_normal(len(random))
     mean = rows.mean @ natural[: space.n_mean]
     return request.frame(
         {"response": mean + random + noise, "mean": mean, "random": random, "r": r[rows.code]}

@@ -14,6 +14,11 @@ from hpfr_pm.frozen import Frozen
 from hpfr_pm.parameter import Parameter, fixed_value
 from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, entrywise, in_float64, link
 
+#: Rows of which `tail` takes all quadrature nodes together.
+_ROWS_AT_ONCE = 1000
+#: Nodes in log cot θ for Craig's integral, good to about 1e-9.
+_CRAIG = np.arange(-25, 25, 0.2)
+
 
 class Terms(NamedTuple):
     """g by subject, with its derivatives in (d, free shapes' working values)."""
@@ -127,6 +132,26 @@ class Family(Frozen):
             short = np.sum(probability * outside, axis=1) > 1 - level
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.exp((low + high) / 2)
+
+    def tail(self, z: Array, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        """Return P(|z′| / √r > |z| | y), for a standard normal z′. It inverts `quantile`."""
+        result = np.empty(len(z))
+        for rows in (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(z), _ROWS_AT_ONCE)):
+            result[rows] = self._tail(np.abs(z[rows]), d[rows], n[rows], shape)
+        return np.minimum(result, 1.0)
+
+    def _tail(self, z: Array, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        base = self.value(d, n, shape)
+        try:
+            # With z² added to d, the points lie where a far tail has its mass.
+            points, probability = self.posterior(d + z**2, n, shape)
+        except NotImplementedError:
+            # Craig's form of the normal tail, (2/π) ∫ exp(−z²r / 2 sin²θ) dθ, needs g alone.
+            far = d[:, None] + np.outer(z**2, 1 + np.exp(2 * _CRAIG))
+            heights = self.value(far.ravel(), np.repeat(n, len(_CRAIG)), shape).reshape(far.shape)
+            return np.exp(heights - base[:, None]) @ (np.gradient(_CRAIG) / np.cosh(_CRAIG)) / np.pi
+        rest = np.sum(probability * special.erfcx(z[:, None] * np.sqrt(points / 2)), axis=1)
+        return np.exp(self.value(d + z**2, n, shape) - base) * rest
 
 
 def log_scale_moments(d: Array, n: Array) -> tuple[float, float]:

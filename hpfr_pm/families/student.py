@@ -62,3 +62,7 @@ class StudentT(Family):
     def quantile(self, level: float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         nu = self.natural(shape)["nu"]
         return special.stdtrit(nu + n, (1 + level) / 2) * np.sqrt((nu + d) / (nu + n))
+
+    def tail(self, z: Array, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        nu = self.natural(shape)["nu"]
+        return 2 * special.stdtr(nu + n, -np.abs(z) * np.sqrt((nu + n) / (nu + d)))

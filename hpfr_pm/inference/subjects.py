@@ -9,12 +9,8 @@ from hpfr_pm.solution import Solution
 
 def table(solution: Solution) -> pd.DataFrame:
     """Return each subject's length, distance, weight and p-value."""
-    space, rows, d, shape = (
-        solution.space,
-        solution.design.rows,
-        solution.estimate.distance,
-        solution.shape,
-    )
+    space, rows = solution.space, solution.design.rows
+    d, shape = solution.estimate.distance, solution.shape
     n = rows.counts.astype(float)
     columns = {
         "n": rows.counts,
@@ -27,12 +23,14 @@ def table(solution: Solution) -> pd.DataFrame:
 
 @single_threaded_blas()
 def random_effects(solution: Solution) -> pd.DataFrame:
-    """Return E[b | y] = B W′Σ⁻¹e, which does not depend on r."""
+    """Return E[b | y] = B W′ S Σ⁻¹e, which does not depend on r."""
     problem, estimate = solution.problem(), solution.estimate
     space, rows = problem.space, problem.space.design.rows
     psi, size = estimate.working[space.psi], space.form.n_random
     residual = problem.residual - problem.mean @ estimate.working[: space.n_mean]
-    summaries = problem.plan.summarise(psi, rows.random @ space.to_effects, residual, 0)
+    points = space.points(rows)
+    scaled = points[:, space.form.random_columns] * problem.solver.scale(psi[None], points).T
+    summaries = problem.plan.summarise(psi, scaled, residual, 0)
     products = summaries.products.times(np.eye(size + 1)[-1])[:, :-1]
     effects = products @ space.effects_matrix(psi) @ space.to_effects.T
     return pd.DataFrame(effects, rows.subjects.copy(), space.design.random_names)

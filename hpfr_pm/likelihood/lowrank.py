@@ -218,10 +218,6 @@ class LowRankHistory(Spectrum):
         variance = diagonal(form, "noise", 0, points.T[..., None], psi.T[..., None, None])[()]
         super().__init__(self._factors(points), variance, psi[:, -1], np.ones((1, len(points), 1)))
 
-    @property
-    def spectrum(self) -> Spectrum:
-        return self
-
     def _factors(self, points: Array) -> Array:
         stack, real = points.T[:, None, :], np.ones(1)
         return np.concatenate(

@@ -81,7 +81,7 @@ class ParameterSpace:
         #: The parameters of S and of N, by their option.
         self.slopes = {option: _slopes(option, design) for option in ("scale", "noise_scale")}
         scale, noise_scale = self.slopes.values()
-        weight = getattr(design.rows, "weight", np.empty(0))
+        weight = design.rows.weight
         self.typical_weight = float(np.exp(np.log(weight).mean())) if weight.size else 1.0
         sizes = len(scale), len(noise_scale), bool(weight.size)
         self.form = Covariance(design.kernel, len(terms), full and len(terms) > 1, *sizes)
@@ -252,14 +252,12 @@ class ParameterSpace:
 
 def points_in_data_units(rows: Rows, span: slice = slice(None)) -> Array:
     """Return the points that go with B and φ as users see them, not as the optimiser does."""
-    names = "kernel", "random", "scale", "noise_scale", "weight"
-    parts = [getattr(rows, name) for name in names if hasattr(rows, name)]
+    parts = rows.kernel, rows.random, rows.scale, rows.noise_scale, rows.weight
     return np.hstack([part[span] for part in parts], dtype=float)
 
 
 def _slopes(name: str, design: Design) -> list[LogSlope]:
-    if (terms := getattr(design, name, None)) is None:
-        return []
+    terms = getattr(design, name)
     bounds, limits = (1 / _MOST_RATIO, _MOST_RATIO), (-np.inf, np.inf)
     return [
         LogSlope(f"{name}[{term}]", "positive", *bounds, limits=limits, span=float(span))

@@ -12,7 +12,7 @@ from hpfr_pm.likelihood import dense, lowrank
 from hpfr_pm.likelihood.blocks import Block, pack, patterns
 from hpfr_pm.likelihood.covariance import Covariance, diagonal, linked
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.likelihood.summaries import Curvature, Grams, Part, Summaries, Whitened
+from hpfr_pm.likelihood.summaries import Curvature, Grams, History, Part, Summaries, Whitened
 from hpfr_pm.likelihood.threads import run_all
 from hpfr_pm.symbolic import Array
 
@@ -76,7 +76,7 @@ class Solver:
                 f"biases the estimates. Try rank={2 * len(self.anchors)}, or a smoother kernel."
             )
 
-    def history(self, psi: Array, points: Array) -> dense.DenseHistory | lowrank.LowRankHistory:
+    def history(self, psi: Array, points: Array) -> History:
         """Factorise one subject's points at several draws of ψ."""
         if self.is_low_rank(len(points)):
             return lowrank.LowRankHistory(self.form, self.anchors, psi, points)

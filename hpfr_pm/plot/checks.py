@@ -8,7 +8,6 @@ import pandas as pd
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.fit import Fit
-from hpfr_pm.likelihood.covariance import linked
 from hpfr_pm.plot import style
 from hpfr_pm.symbolic import Array
 
@@ -78,14 +77,14 @@ def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
         raise DataError("A variogram needs a subject with at least two rows.")
     residual = fit.residuals("marginal").to_numpy()[rows.position]
     weight = fit.subjects["weight"].to_numpy()[rows.code[first]]
-    psi, points = fit.solution.psi, space.points(rows)
-    variance = fit.solution.solver.variance(psi[None], points)[0]
-    (shared,) = linked(space.form, 0)(*points[first].T, *points[second].T, *psi)
+    solver, psi, points = fit.solution.solver, fit.solution.psi[None], space.points(rows)
+    variance = (solver.variance(psi, points) + solver.noise(psi, points))[0]
+    shared = solver.between(psi, points[first], points[second])[0]
     gap = np.abs(rows.time[second] - rows.time[first])
     pairs = {
         "gap": gap,
         "observed": weight * (residual[first] - residual[second]) ** 2 / 2,
-        "fitted": (variance[first] + variance[second]) / 2 - shared + psi[-1],
+        "fitted": (variance[first] + variance[second]) / 2 - shared,
     }
     groups = pd.DataFrame(pairs).groupby(_bins(gap, bins))
     means, counts, ax = groups.mean(), groups.size(), style.panel(ax)

@@ -74,8 +74,11 @@ def sigma(rows, data, params, options):
 def test_likelihood_and_its_derivatives(case):
     data, options, backend = CASES[case]
     model = dense.model(data, **options)
-    params, space = {name: VALUES[name] for name in model.param_names}, model._space
-    problem, point = Problem.build(space, model._solver, backend), space.working(space.read(params))
+    params, space = {name: VALUES[name] for name in model.param_names}, model.likelihood.space
+    problem, point = (
+        Problem.build(space, model.likelihood.solver, backend),
+        space.working(space.read(params)),
+    )
     state = problem.at(*space.split(point), 2)
     laws = [
         stats.multivariate_t(
@@ -142,6 +145,25 @@ def test_forecasts_are_the_conditional_law(case):
     np.testing.assert_allclose(
         np.cov(curves.T), covariance / np.outer(sd, sd), atol=4 * np.sqrt(2 / 20_000)
     )
+
+
+@pytest.mark.parametrize("case", ["dense", "low rank"])
+def test_residuals_effects_and_simulated_data_follow_the_spread(case):
+    data, options, _ = CASES[case]
+    fit = dense.model(data, family="normal", **options).fit()
+    seen, params = data[data.id == 1], fit.params
+    matrix, e = sigma(seen, data, params, options), seen.y - dense.mean(seen, params)
+    alpha, root = np.linalg.solve(matrix, e), np.linalg.cholesky(matrix)
+    found = [fit.residuals(kind)[seen.index] for kind in ("conditional", "whitened")]
+    wanted = noise(seen, data, params, options) * alpha, np.linalg.solve(root, e)
+    np.testing.assert_allclose(found, wanted, atol=1e-7)
+    loading = np.array([np.ones(len(seen)), seen.t]) * sd_ratio(seen, data, params, "scale")
+    effects = dense.effects_matrix(params) @ loading @ alpha
+    np.testing.assert_allclose(fit.random_effects.loc[1], effects, atol=1e-7)
+    copies = seen.loc[np.tile(seen.index, 400)].assign(id=np.repeat(range(400), len(seen)))
+    drawn = hp.simulate.responses(fit, new=copies, seed=0)
+    errors = (drawn["response"] - drawn["mean"]).to_numpy().reshape(400, -1)
+    assert stats.kstest(np.linalg.solve(root, errors.T).ravel(), "norm").pvalue > 1e-3
 
 
 def normal_fit(formula, data, subject, time, **options):
