@@ -26,6 +26,11 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit[H
     ------
     DataError
         If the file is foreign, newer, cut off or damaged, or a formula in it is not allowed.
+
+    Warns
+    -----
+    DataWarning
+        If the file is from an earlier release, and a mend since then makes a refit due.
     """
     solution = storage.read(path, classes)
     return Fit(model_around(solution.likelihood), solution)

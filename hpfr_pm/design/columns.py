@@ -1,6 +1,7 @@
 """How each used column is read. Learnt from the fitted table, and applied to every later one."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
@@ -18,6 +19,8 @@ _DATE = re.compile(
     r"|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{4}-\d{2}"
 )
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
+#: A number with a word, as in "Week 4" or "4 mg". A limit, as in "<50", is none.
+_LABELLED = re.compile(r"\s*([^\W\d][^\d<>≤≥]*\d+(\.\d+)?\D*|-?\d+(\.\d+)?\s*[^\W\d]\D*)\s*")
 _NO_VALUE = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "missing"}
 #: Text that reads as numbers is a factor up to this many whole codes, or half as many decimals.
 _MOST_CODES = 8
@@ -166,7 +169,7 @@ def _numbers(name: str, values: pd.Series) -> Array:
 
 def _refuse_measurements(name: str, levels: list[Any]) -> None:
     """Refuse text that holds measurements or dates, which would become a huge factor."""
-    texts = [str(level).strip() for level in levels]
+    texts = [unicodedata.normalize("NFKC", str(level)).strip() for level in levels]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
     dates = [text for text in texts if _DATE.fullmatch(text)]
     others = [text for text in texts if isinstance(spelling(text), str)]
@@ -175,7 +178,7 @@ def _refuse_measurements(name: str, levels: list[Any]) -> None:
     marked = len(numbers) > 1 and any(text.casefold() in _NO_VALUE for text in others)
     if len(dates) > _MOST_CODES or ((measured or marked) and 2 * len(numbers) >= len(texts)):
         factor = f" If it is a factor, write C({name}) in the formula."
-        if others:
+        if others := others or [level for level in levels if not str(level).strip().isascii()]:
             _refuse_text(name, others, factor)
         raise DataError(
             f"{name!r} holds numbers as text, such as {texts[0]!r}. Convert it with pd.to_numeric, "
@@ -194,6 +197,15 @@ def _refuse_text(name: str, unread: list[Any], ending: str = "") -> NoReturn:
         )
     elif _NUMBER.fullmatch(text):
         cure = "Read the file with read_csv's thousands= and decimal= set to its marks."
+    elif (plain := unicodedata.normalize("NFKC", text)) != text and _NUMBER.fullmatch(plain):
+        cure = f'Make numbers of them with pd.to_numeric(data[{name!r}].str.normalize("NFKC")).'
+    elif len(unread) > 1 and 2 * sum(bool(_LABELLED.fullmatch(str(u))) for u in unread) > len(
+        unread
+    ):
+        cure = (
+            f'Make numbers of them with data[{name!r}].str.normalize("NFKC").str.extract('
+            r'r"(-?\d+\.?\d*)")[0].astype(float), once every label has a number.'
+        )
     else:
         cure = f"If that marks a missing value, read the file with read_csv(na_values=[{text!r}])."
     raise DataError(

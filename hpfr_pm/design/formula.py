@@ -1,28 +1,35 @@
-"""Reading a formula: its sides, and the columns and functions that it names."""
+"""Reading a formula: its sides, its terms, and what each name in it stands for.
+
+formulaic splits the text and multiplies out the terms, but sees each factor only as a number.
+"""
 
 import ast
 import builtins
 import importlib
-import keyword
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
 import formulaic
 import numpy as np
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import ASTNode, Factor
 
-from hpfr_pm.design.table import nearest_column
-from hpfr_pm.errors import ColumnError, DataError
+from hpfr_pm.design import advice
+from hpfr_pm.design.expression import KNOWN, Expression, as_python_reads, run
+from hpfr_pm.errors import DataError
 
 MOST_COLUMNS = 2500
-#: Appended to a function's name where a column has that name too.
-CALLED = "__called"
+#: The key of a scope's storage.sandbox.Sandbox. Like its other names, it survives replace().
+SANDBOX = "<sandbox>"
+_BUILTINS = "abs", "float", "int", "len", "list", "max", "min", "range", "round", "str"
+_SYMBOLS = re.compile(r"[-+*/:^]+|in|[][()]|[0-9.]+")
+_PARSER = DefaultFormulaParser()
 
 
 @dataclass
@@ -31,14 +38,39 @@ class Formula:
 
     text: str
     argument: str
-    columns: list[str] = field(default_factory=list)
-    categories: set[str] = field(default_factory=set)  # columns that stand inside C()
-    functions: set[str] = field(default_factory=set)
     context: dict[str, Any] = field(default_factory=dict)
-    parsed: Any = None
+    factors: dict[str, Expression] = field(default_factory=dict)  # by label
+    terms: Any = None  # formulaic's, over those labels
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
+
+    @property
+    def categories(self) -> set[str]:
+        """The columns that stand alone inside C()."""
+        found = ((f, call.args[:1]) for f in self.factors.values() for call in f.calls("C"))
+        names = ((f, getattr(node, "id", "")) for f, first in found for node in first)
+        return {f.inputs[name] for f, name in names if name in f.inputs}
+
+    def sandbox(self, text: str) -> Any:
+        """Return the sandbox, if this formula or factor came from a file."""
+        sandbox = self.context.get(SANDBOX)
+        return sandbox if sandbox and sandbox.owns(text) else None
+
+    def value(self, factor: Expression, node: ast.expr, columns: Any, memory: Any) -> Any:
+        """Evaluate a factor's tree, or a part of it."""
+        if isinstance(node, ast.Name) and node.id in columns:
+            return columns[node.id]
+        if sandbox := self.sandbox(factor.source):
+            return sandbox.run(node, columns, memory)
+        known = vars(builtins) | self.context | KNOWN
+        return run(node, columns, {name: known[name] for name in factor.outside}, memory)
 
     def __str__(self) -> str:
-        return described(self.text, self.argument)
+        own = self.text.removeprefix("0 + ") if self.argument == "the response" else self.text
+        return f"{self.argument} {own.strip()!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         # A module does not pickle, but its name does.
@@ -51,130 +83,102 @@ class Formula:
         vars(self).update(state)
 
 
-def _masked(text: str) -> str:
-    """Blank out quoted names and calls, inside which ~ and | are not the formula's own."""
-    for pattern in (
-        r"`[^`]*`",
-        r"\{[^{}]*\}",
-        *[r"\w\([^()]*\)"] * 3,
-        r"\w\((?:[^()]|\([^()]*\))*\)",
-    ):
-        text = re.sub(pattern, lambda match: "x" * len(match[0]), text)
-    return text
-
-
-def unquoted(text: str) -> str:
-    """Drop needless backticks: formulaic garbles any function whose name holds a quoted one."""
-    marked = _masked(re.sub(r"`[^`]*`", lambda match: "?" * len(match[0]), text))
-
-    def bare(match: re.Match[str]) -> str:
-        if not keyword.iskeyword(match[1]):
-            return match[1] if match[1].isidentifier() else match[0]
-        # Nor can it read `yield` or `class` inside a call, except through Q.
-        return match[0] if marked[match.start()] == "?" else f"Q({match[1]!r})"
-
-    return re.sub(r"`([^`]*)`", bare, text)
-
-
-def described(text: str, argument: str) -> str:
-    """Name a formula in a message, as the user wrote it."""
-    own = text.removeprefix("0 + ") if argument == "the response" else text
-    return f"{argument} {own.strip()!r}"
-
-
 def split(formula: Any) -> tuple[str, str]:
     """Split a formula into its response and its right-hand side."""
-    if isinstance(formula, str) and formula[: (at := max(_masked(formula).find("~"), 0))].strip():
-        return formula[:at], formula[at + 1 :]
+    with suppress(FormulaicError):
+        for token in tokenize(formula if isinstance(formula, str) else ""):
+            if token.kind.value == "operator" and "~" in token.token:
+                at = formula.index("~", token.source_start)
+                if formula[:at].strip():
+                    return formula[:at], formula[at + 1 :]
     raise DataError(f'formula={formula!r} needs a response and a mean, as in "weight ~ Time".')
-
-
-@lru_cache(maxsize=256)
-def factors(text: str, argument: str) -> tuple[Any, list[tuple[ast.expr, dict[str, str]]]]:
-    """Parse a formula without running it.
-
-    Returns formulaic's object, and each factor's syntax tree with the column names that backticks
-    stand for in it.
-    """
-    if bar := re.search(r"([^()|]*)\|\|?([^()|]*)", _masked(text)):
-        terms, subject = text[slice(*bar.span(1))], text[slice(*bar.span(2))]
-        raise DataError(
-            f"A formula takes no `|` terms. Write random={terms.strip(' ~')!r} and "
-            f'subject={subject.strip()!r}; add random_cov="full" for correlated effects.'
-        )
-    try:
-        parsed = formulaic.Formula(unquoted(text))
-        trees = []
-        for factor in dict.fromkeys(factor for term in parsed for factor in term.factors):
-            aliases: dict[str, str] = {}
-            if factor.eval_method.value == "python":
-                source = sanitize_variable_names(factor.expr, {}, aliases)
-                trees.append((ast.parse(source, mode="eval").body, aliases))
-            elif factor.eval_method.value == "lookup":
-                trees.append((ast.Name(factor.expr), aliases))
-    except Exception as error:  # formulaic lets many kinds through
-        reason = str(error).partition("\n")[0].rstrip(".")
-        raise DataError(
-            f"Cannot read {described(text, argument)}: {reason}. Put a column name with spaces "
-            "or symbols in backticks, and arithmetic in I()."
-        ) from error
-    return parsed, trees
 
 
 def parse(text: Any, argument: str, available: Sequence[Any], scope: Mapping[str, Any]) -> Formula:
     """Parse a right-hand side. A name is a column first, then a transform, then the caller's."""
     if not isinstance(text, str):
         raise DataError(f'{argument}={text!r} must be a formula, such as "1 + Time", or None.')
-    result = Formula(text := text.strip().removeprefix("~"), argument)
-    result.parsed, trees = factors(text, argument)
-    # Python reads some letters, such as the micro sign, as others that look the same.
-    as_read = {unicodedata.normalize("NFKC", str(name)): name for name in available}
-    for tree, aliases in trees:
-        aliases = {key: name for key, name in as_read.items() if key not in available} | aliases
-        nodes = list(ast.walk(tree))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = [call.func for call in calls]
-        result.functions.update(map(ast.unparse, called))
-        for call in calls:
-            first = call.args[0] if call.args else None
-            if ast.unparse(call.func) == "C" and isinstance(first, ast.Name):
-                result.categories.add(aliases.get(first.id, first.id))
-            elif ast.unparse(call.func) == "C":
-                result.categories.update(_quoted(first))
-            result.columns += _quoted(call)
-        for node in (node for node in nodes if isinstance(node, ast.Name)):
-            name = aliases.get(node.id, node.id)
-            if name in available and node not in called:
-                result.columns.append(name)
-            elif node is tree or not (name in TRANSFORMS or _capture(name, scope, result.context)):
-                raise ColumnError(
-                    f"In {result}, there is {name!r}, which is not a column of `data`. "
-                    + nearest_column(name, available)
-                )
-    result.columns = list(dict.fromkeys(result.columns))
-    if "lag" in result.functions:
-        raise DataError("lag() in a formula runs across subjects. Make the column with hp.lag.")
-    for name in result.functions.intersection(result.columns):
-        known = {**vars(builtins), **result.context, **TRANSFORMS}
-        result.context[name + CALLED] = known[name]
-        text = re.sub(rf"(?<![\w.]){name}(?=\()", name + CALLED, unquoted(text))
-        result.parsed = formulaic.Formula(text)
-    return result
+    formula = Formula(text.strip().removeprefix("~"), argument)
+    if SANDBOX in scope:
+        formula.context[SANDBOX] = scope[SANDBOX]
+    try:
+        _read(formula, [name for name in available if isinstance(name, str)])
+    except (DataError, Warning):
+        raise
+    except Exception as error:  # formulaic and Python's parser let many kinds through
+        raise DataError(advice.unreadable(formula, error, available)) from error
+    for factor in formula.factors.values():
+        if sandbox := formula.sandbox(factor.source):
+            sandbox.allow_factor(factor)
+        advice.refuse_misspelt_columns(formula, factor, available)
+        for name, called in factor.outside.items():
+            if name in KNOWN or (sandbox and name in sandbox.modules):
+                continue
+            if not _capture(name, called, sandbox.constants if sandbox else scope, formula.context):
+                advice.refuse_unknown(formula, factor, name, available)
+    return formula
 
 
-def _quoted(node: ast.expr | None) -> list[str]:
-    """Return the column that Q("name") stands for, and none for any other expression."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return [str(name)]
-    return []
+def _read(formula: Formula, names: list[str]) -> None:
+    """Find the terms, and keep the factors that are left in them."""
+    columns = {as_python_reads(name): name for name in names} | {name: name for name in names}
+    if sandbox := formula.sandbox(formula.text):
+        sandbox.allow_text(formula.text)
+    tokens, words = list(tokenize(formula.text)), []
+    found: list[Expression] = []
+    advice.refuse_other_syntax(formula.text, tokens)
+    if formula.argument == "the response":
+        advice.refuse_arithmetic(formula.text, tokens, saved=bool(sandbox))
+    for token in tokens:
+        if token.kind.value in ("name", "python"):
+            words.append(f"_{len(found)}")
+            found.append(Expression(token.token, token.kind.value == "python", columns))
+        elif _SYMBOLS.fullmatch(token.token):
+            words.append(token.token.replace("in", "%in%"))
+        else:
+            raise ValueError(f"{token.token} is out of place")
+    try:
+        tree = _PARSER.get_ast(" ".join(words))
+    except FormulaicError as error:
+        reason = re.sub(r"\b_(\d+)", lambda m: found[int(m[1])].label, str(error).split("\n")[0])
+        raise ValueError(reason) from None
+    formula.terms = formulaic.Formula(list(_multiply_out(formula, tree, found)))
+    if any(not term.degree and str(term) != "1" for term in formula.terms):
+        raise ValueError("a number other than 1 is no term")
+    by_label = {factor.label: factor for factor in found}
+    if any(by_label[factor.label].inputs != factor.inputs for factor in found):
+        raise DataError(f"Two columns of {formula} share a name. Rename one.")
+    left = (f for term in formula.terms for f in term.factors if f.eval_method.value == "lookup")
+    formula.factors = {f.expr: by_label[f.expr] for f in left}
 
 
-def _capture(name: str, scope: Mapping[str, Any], context: dict[str, Any]) -> bool:
+def _multiply_out(formula: Formula, tree: Any, found: list[Expression]) -> Any:
+    """Apply the operators one at a time, so that each is looked at before it is applied."""
+    waiting, order = [tree], []
+    done: list[Any] = []
+    while waiting:  # a long sum is a deep tree, so no recursion
+        order.append(node := waiting.pop())
+        waiting += getattr(node, "args", ())
+    for node in reversed(order):
+        if isinstance(node, ASTNode):
+            operands = [done.pop() for _ in node.args][::-1]
+            if sandbox := formula.sandbox(formula.text):
+                sandbox.allow_terms(formula.text, node.operator.symbol, operands)
+            advice.warn_of_lost_power(formula, node.operator.symbol, operands)
+            done.append(node.operator.to_terms(*operands))
+        elif node.token.startswith("_"):
+            done.append(Factor(found[int(node.token[1:])].label, eval_method="lookup").to_terms())
+        else:
+            done.append(Factor(node.token, eval_method="literal", token=node).to_terms())
+    return done.pop()
+
+
+def _capture(name: str, called: bool, scope: Mapping[str, Any], context: dict[str, Any]) -> bool:
     """Keep a function or a constant of the caller's. Data must come from the table."""
     value = scope.get(name)
     short = isinstance(value, list | tuple | np.ndarray) and len(np.atleast_1d(value)) <= 100
-    if callable(value) or isinstance(value, ModuleType) or np.isscalar(value) or short:
+    plain = isinstance(value, ModuleType) or np.isscalar(value) or short
+    if callable(value) or (plain and not called):
         context[name] = value.copy() if isinstance(value, list | np.ndarray) else value
         return True
-    return name in ("abs", "float", "int", "len", "list", "max", "min", "range", "round", "str")
+    return name in _BUILTINS

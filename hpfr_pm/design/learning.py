@@ -1,6 +1,7 @@
 """Learning a design from a specification and the table to be fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from hpfr_pm.design import audit
 from hpfr_pm.design import formula as formulas
-from hpfr_pm.design.columns import Role, in_order, learn, present
+from hpfr_pm.design.columns import Column, Role, in_order, learn, present
 from hpfr_pm.design.design import Design
 from hpfr_pm.design.encoder import Encoder
 from hpfr_pm.design.formula import Formula
@@ -18,7 +19,7 @@ from hpfr_pm.design.reader import PARTS, Reader, needs, read_columns
 from hpfr_pm.design.splines import Basis
 from hpfr_pm.design.table import as_frame, column, column_names, complete_rows
 from hpfr_pm.design.variance import VarianceDesign
-from hpfr_pm.errors import DataError
+from hpfr_pm.errors import DataError, listed
 from hpfr_pm.specification import BSpline, Specification
 
 
@@ -26,15 +27,13 @@ def learn_design(
     specification: Specification, data: Any, scope: Mapping[str, Any], n_dropped: int = 0
 ) -> Design:
     """Check a table and build its matrices. `n_dropped` counts rows that it has lost already."""
-    response, fixed = formulas.split(specification.formula)
-    texts = {"the response": f"0 + {response}", "the formula": fixed} | specification.formulas
-    texts.setdefault("random", "0")
-    available = column_names(as_frame(data, ()))
-    parsed = {key: formulas.parse(text, key, available, scope) for key, text in texts.items()}
+    parsed = parse_formulas(specification, column_names(as_frame(data, ())), scope)
     roles = _roles(specification, parsed)
     table = as_frame(data, roles)
     kept = _complete(table, roles, specification.missing)
     columns = {name: learn(name, kept[name], role) for name, role in roles.items()}
+    if not getattr(scope.get(formulas.SANDBOX), "separate_origins", False):
+        columns = share_origins(columns, parsed, specification.time)
     frame, position = read_columns(columns, kept, "data")
     encoders = {key: Encoder(formula, frame, kept.index) for key, formula in parsed.items()}
     y, random, varying = encoders["the response"], encoders["random"], encoders.get("varying")
@@ -57,6 +56,44 @@ def learn_design(
     audit.check(reader, frame, rows)
     n_dropped += len(table) - len(kept)
     return Design(**vars(reader), data=kept, rows=rows, n_dropped=n_dropped)
+
+
+def parse_formulas(
+    specification: Specification, available: Sequence[Any], scope: Mapping[str, Any]
+) -> dict[str, Formula]:
+    """Parse every formula, so that all are checked before any is evaluated."""
+    response, fixed = formulas.split(specification.formula)
+    texts = {"the response": f"0 + {response}", "the formula": fixed} | specification.formulas
+    texts.setdefault("random", "0")
+    return {key: formulas.parse(text, key, available, scope) for key, text in texts.items()}
+
+
+def share_origins(
+    columns: Mapping[str, Column], parsed: Mapping[str, Formula], time: str
+) -> dict[str, Column]:
+    """Count columns that meet in one expression, as in `I(day >= start)`, from one origin.
+
+    For dates that is the time column's if it is among them, and else the earliest. Durations
+    count from zero, so that their ratios and their sums with dates are right too.
+    """
+    shared, groups = dict(columns), {name: {name} for name in columns}
+    for factor in (factor for formula in parsed.values() for factor in formula.factors.values()):
+        met = {name for name in factor.inputs.values() if columns[name].origin is not None}
+        dates = {other for name in met if columns[name].kind == "date" for other in groups[name]}
+        groups |= dict.fromkeys(dates, dates)
+        for name in met - dates if len(met) > 1 else ():
+            shared[name] = replace(columns[name], origin=pd.Timedelta(0))
+    for name, group in groups.items():
+        origins = [columns[other].origin for other in group]
+        if len(group) > 1 and len({origin.tz is None for origin in origins}) > 1:
+            raise DataError(
+                f"Of the dates {listed(sorted(group))}, which meet in one term, some have a time "
+                "zone and some none. Make them agree with .dt.tz_localize()."
+            )
+        if len(group) > 1:
+            origin = columns[time].origin if time in group else min(origins)
+            shared[name] = replace(columns[name], origin=origin)
+    return shared
 
 
 def _roles(specification: Specification, parsed: Mapping[str, Formula]) -> dict[str, Role]:

@@ -3,35 +3,41 @@
 import os
 from collections.abc import Iterable
 
-from hpfr_pm.errors import DataError
+from hpfr_pm.errors import DataError, warn
 from hpfr_pm.solution import Solution
 from hpfr_pm.storage import envelope, parts, record
+from hpfr_pm.storage.budget import SMALL, Budget
 
 
 def write(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write a fit, after checking that what is written loads."""
     target = envelope.as_path(path)
     try:
-        content = envelope.seal(record.describe(solution))
+        content = envelope.seal(described := record.describe(solution))
         own = parts.own_classes(solution.design.kernel, solution.space.family)
-        _rebuild(content, own)
+        _rebuild(content, own, budget := Budget(limited=False))
     except DataError as error:
         raise DataError(f"This fit was not saved, because it would not load. {error}") from error
-    envelope.write(target, content)
+    short = budget.exceeded and len(content) < SMALL
+    envelope.write(target, envelope.seal(described, SMALL) if short else content)
 
 
 def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Solution:
     """Read a fit, given the user's own classes."""
     source, own = envelope.as_path(path), parts.checked(classes)
     try:
-        return _rebuild(envelope.read(source), own)
+        content = envelope.read(source)
+        solution, outdated = _rebuild(content, own, Budget(limited=len(content) < SMALL))
     except DataError as error:
         raise DataError(f"Cannot load {str(source)!r}. {error}") from error
+    if outdated:
+        warn(f"A refit is due: {str(source)!r} opens with its stored results, but {outdated}")
+    return solution
 
 
-def _rebuild(content: bytes, classes: dict[str, type]) -> Solution:
+def _rebuild(content: bytes, classes: dict[str, type], budget: Budget) -> tuple[Solution, str]:
     try:
-        return record.rebuild(envelope.unseal(content), classes)
+        return record.rebuild(*envelope.unseal(content), classes, budget)
     except DataError as error:
         if len(text := str(error)) <= 700:
             raise

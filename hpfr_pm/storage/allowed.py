@@ -1,12 +1,11 @@
-"""What a saved formula may hold."""
+"""The first guard on a saved formula: what it may hold. Whatever no rule accepts is refused."""
 
 import ast
 import operator
+from collections.abc import Callable
 from typing import Any, NoReturn
 
-import numpy as np
-
-from hpfr_pm.errors import DataError
+from hpfr_pm.storage.budget import RefusedError
 
 #: NumPy's allowed functions, with their operands. One more would be `out`, and be written to.
 NUMPY: dict[str, int] = dict.fromkeys(
@@ -18,6 +17,7 @@ NUMPY: dict[str, int] = dict.fromkeys(
 NUMPY |= dict.fromkeys(("hypot", "logical_and", "logical_or", "maximum", "minimum"), 2)
 NUMPY |= {"mod": 2, "power": 2, "isin": 2, "clip": 3, "where": 3, "array": 1}
 ALIASES = {"abs", "exp", "exp2", "log", "log10", "log2"}
+NUMBERS = {"np.pi", "np.e", "np.inf"}
 _BOUNDS = "lower_bound", "upper_bound"
 #: formulaic's transforms, with the arguments that follow the column.
 ARGUMENTS = {
@@ -40,31 +40,54 @@ OPERATORS: dict[type, Any] = {
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
     **{ast.Gt: operator.gt, ast.GtE: operator.ge},
 }
-_MOST_TEXT, MOST_ITEMS, MOST_DF, MOST_DEGREE = 200, 10_000, 200, 20
 
 
 def refuse(node: ast.AST | str, reason: str = "is not allowed in a saved formula") -> NoReturn:
     """Refuse a part of a formula by name."""
     text = node if isinstance(node, str) else ast.unparse(node)
-    raise DataError(
+    raise RefusedError(
         f"{text[:80]!r} {reason}. A saved formula holds only arithmetic, comparisons and the "
         "functions listed in docs/saved-files.md. Compute the term as a column before fitting."
     )
 
 
-def numpy_name(function: Any) -> str | None:
-    """Return the name of one of NumPy's allowed functions."""
-    return next((name for name in NUMPY if getattr(np, name) is function), None)
+def check(node: ast.AST, name_of: Callable[[ast.AST], str]) -> None:
+    """Visit every node of a factor's tree. `name_of` gives a function's name in the lists above."""
+    match node:
+        case ast.Name() | ast.Load() | ast.List() | ast.Tuple():
+            pass
+        case ast.Constant(value=int() | float() | str() | None):
+            pass
+        case ast.BinOp(op=op) | ast.UnaryOp(op=op) | ast.Compare(ops=[op]) if type(op) in OPERATORS:
+            pass
+        case ast.operator() | ast.unaryop() | ast.cmpop() if type(node) in OPERATORS:
+            pass
+        case ast.Subscript(value=ast.Name(), slice=ast.Constant(value=int())):
+            pass
+        case ast.Attribute(value=ast.Name()) if name_of(node) in NUMBERS | CONTRASTS:
+            pass
+        case ast.keyword(arg=str(word), value=value) if not word.startswith("_"):
+            if word == "extrapolation" and '"' in ast.unparse(value):
+                refuse(node, "has a quotation mark in its text")
+        case ast.Call(func=ast.Name() | ast.Attribute(value=ast.Name())):
+            _check_call(node, name_of(node.func))
+            for argument in (*node.args, *node.keywords):
+                check(argument, name_of)
+            return
+        case _:
+            refuse(node)
+    for part in ast.iter_child_nodes(node):
+        check(part, name_of)
 
 
-def count_items(value: Any) -> float:
-    """Count a constant's items. Whatever is not plain counts as infinitely many."""
-    if isinstance(value, np.ndarray):
-        return count_items(value.tolist())
-    if isinstance(value, list | tuple):
-        return max(sum(map(count_items, value)), 1)
-    if isinstance(value, str):
-        return 1 if len(value) <= _MOST_TEXT else np.inf
-    if isinstance(value, int):
-        return 1 if abs(value) < 2**63 else np.inf
-    return 1 if isinstance(value, float | np.number | np.bool_ | None) else np.inf
+def _check_call(call: ast.Call, name: str) -> None:
+    words = [word.arg for word in call.keywords if not str(word.arg).startswith("_")]
+    if name.startswith("np.") and name[3:] in NUMPY:
+        if call.keywords or len(call.args) != NUMPY[name[3:]]:
+            refuse(call, "has other arguments than its operands")
+    elif name in ARGUMENTS:
+        left = ARGUMENTS[name][len(call.args) - 1 :]
+        if not 0 < len(call.args) <= len(ARGUMENTS[name]) + 1 or not set(words) <= set(left):
+            refuse(call, "has an unknown or repeated argument")
+    elif name not in CONTRASTS:
+        refuse(call.func)

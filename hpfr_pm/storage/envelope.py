@@ -11,7 +11,7 @@ from typing import Any
 
 from hpfr_pm.errors import DataError
 
-VERSION = 1
+VERSION = 2
 _MARK = b'{"format": "hpfr_pm.fit", "version": '
 _VERSION = re.compile(re.escape(_MARK) + rb"(\d{1,9}),")
 _HEAD = re.compile(rb' "bytes": (\d{1,15}), "sha256": "([0-9a-f]{64})", "fit": ')
@@ -25,26 +25,26 @@ def as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def seal(record: Any) -> bytes:
-    """Return the file's content, which is one JSON object."""
-    body = json.dumps(record, allow_nan=False, separators=(",", ":")).encode()
+def seal(record: Any, least: int = 0) -> bytes:
+    """Return the file's content: one JSON object, padded with spaces to at least this size."""
+    body = json.dumps(record, allow_nan=False, separators=(",", ":")).encode().ljust(least)
     digest = hashlib.sha256(body).hexdigest().encode()
     head = b'%d, "bytes": %d, "sha256": "%s", "fit": ' % (VERSION, len(body), digest)
     return _MARK + head + body + b"}"
 
 
-def unseal(content: bytes) -> Any:
-    """Return the record in a file's content."""
-    start, size, digest = _head(content)
+def unseal(content: bytes) -> tuple[int, Any]:
+    """Return the version and the record in a file's content."""
+    version, start, size, digest = _head(content)
     body, end = content[start : start + size], content[start + size :]
     if not end:
         raise DataError(f"It is cut off: {len(content)} of {start + size + 1} bytes. {_AGAIN}")
     if end.rstrip() != b"}" or hashlib.sha256(body).hexdigest().encode() != digest:
         raise DataError(f"It is damaged, or was edited: its checksum does not match. {_AGAIN}")
-    return json.loads(body)
+    return version, json.loads(body)
 
 
-def _head(content: bytes) -> tuple[int, int, bytes]:
+def _head(content: bytes) -> tuple[int, int, int, bytes]:
     if not _MARK.startswith(content[: len(_MARK)]):
         raise DataError("It is not a saved fit. hp.load reads only the files that fit.save writes.")
     version = _VERSION.match(content)
@@ -54,9 +54,9 @@ def _head(content: bytes) -> tuple[int, int, bytes]:
             f"version {VERSION}. Upgrade hpfr_pm."
         )
     head = _HEAD.match(content, version.end()) if version and int(version[1]) else None
-    if head is None:
+    if version is None or head is None:
         raise DataError(f"It is empty, cut off or damaged in its first bytes. {_AGAIN}")
-    return head.end(), int(head[1]), head[2]
+    return int(version[1]), head.end(), int(head[1]), head[2]
 
 
 def read(path: Path) -> bytes:
@@ -64,7 +64,7 @@ def read(path: Path) -> bytes:
     if path.exists() and not path.is_file():
         raise DataError("It is not a file. Give the path that was passed to fit.save.")
     with path.open("rb") as file:
-        start, size, _ = _head(file.read(256))
+        _, start, size, _ = _head(file.read(256))
         file.seek(0)
         return file.read(min(start + size + 256, os.fstat(file.fileno()).st_size))
 

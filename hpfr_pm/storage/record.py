@@ -1,11 +1,15 @@
 """A fit as a record of named fields, and back. The names are the format: never change one."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from hpfr_pm.design.advice import IGNORED
+from hpfr_pm.design.formula import SANDBOX
+from hpfr_pm.design.learning import parse_formulas, share_origins
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.families import Family
 from hpfr_pm.kernels import Kernel
@@ -14,10 +18,19 @@ from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.parallel import held_warnings
-from hpfr_pm.solution import Solution
+from hpfr_pm.solution import Results, Solution
 from hpfr_pm.specification import BSpline, Nystrom, Specification
-from hpfr_pm.storage import constants, formulas, parts, tables
+from hpfr_pm.storage import constants, parts, remains, tables
+from hpfr_pm.storage.budget import CALL, Budget, RefusedError
+from hpfr_pm.storage.sandbox import Sandbox
 from hpfr_pm.storage.values import read_numbers, write_numbers
+
+_MOST_CELLS = 500_000_000
+_CURE = (
+    " If it uses a kernel or family of your own, pass the class as it was then. "
+    "Otherwise fit again."
+)
+_REFIT = "Refit with fit.model.replace().fit()."
 
 
 def _write_options(specification: Specification) -> dict[str, Any]:
@@ -34,14 +47,14 @@ def _write_options(specification: Specification) -> dict[str, Any]:
 
 def _read_options(stored: dict[str, Any], classes: dict[str, type]) -> Specification:
     """Invert `_write_options`. An option that the file lacks is newer, and has its default."""
-    basis, kernel, rank = stored["basis"], stored["kernel"], stored["nystrom_rank"]
     options = {f.name: stored[f.name] for f in fields(Specification) if f.name in stored}
-    options |= {
-        "basis": None if basis is None else BSpline(basis["knots"], penalty=basis["penalty"]),
-        "kernel": None if kernel is None else parts.read(kernel, Kernel, classes),
-        "family": parts.read(stored["family"], Family, classes),
-        "approximation": None if rank is None else Nystrom(rank),
-    }
+    if (basis := options.get("basis")) is not None:
+        options["basis"] = BSpline(basis["knots"], penalty=basis["penalty"])
+    for name, base in (("kernel", Kernel), ("family", Family)):
+        if options.get(name) is not None:
+            options[name] = parts.read(options[name], base, classes)
+    rank = stored.get("nystrom_rank")
+    options["approximation"] = None if rank is None else Nystrom(rank)
     return Specification(**options)
 
 
@@ -53,9 +66,12 @@ def describe(solution: Solution) -> dict[str, Any]:
         "model": {
             **_write_options(design.specification),
             "constants": constants.write(design.formulas.values()),
+            "separate_origins": share_origins(design.columns, design.formulas, design.time)
+            != design.columns,
         },
         "results": {
             "method": solution.method,
+            "outdated": solution.stored is not None,
             "names": list(results.params.index),
             "estimates": write_numbers(results.params),
             "covariance": write_numbers(results.cov_params),
@@ -81,78 +97,126 @@ def describe(solution: Solution) -> dict[str, Any]:
     }
 
 
-def rebuild(record: dict[str, Any], classes: dict[str, type]) -> Solution:
-    """Rebuild the model, and give it the stored estimate if the two agree."""
-    results, optimiser = record["results"], record["optimiser"]
-    size = len(results["names"])
-    information = read_numbers(optimiser["information"], (size, size))
+def rebuild(
+    version: int, record: dict[str, Any], classes: dict[str, type], budget: Budget
+) -> tuple[Solution, str]:
+    """Rebuild the model, and give it the stored estimate. Also say why a refit is due, if it is."""
+    model, results, optimiser = record["model"], record["results"], record["optimiser"]
+    # An old file's results stand even where a mend has since changed what a rebuild gives.
+    old = version == 1 or results.get("outdated") is True
+    budget.counts_matrices = not old
+    (stored, estimate), n_dropped = _read_results(results, optimiser), record["dropped_rows"]
+    check_count("dropped_rows", n_dropped, 0)
+    check_choice("backend", optimiser["backend"], ("numpy", "numba"))
+    specification, table = _read_options(model, classes), tables.read(record["table"], budget)
+    sandbox = _sandbox(model, specification, len(table), len(stored.params), budget)
+    sandbox.separate_origins = version == 1 or model.get("separate_origins") is True
+    scope, likelihood, solution = {SANDBOX: sandbox}, None, None
     # Whatever the table deserves a warning for was said when it was fitted.
-    with held_warnings(), single_threaded_blas(), np.errstate(all="ignore"):
-        likelihood = _likelihood(record, classes, size)
-        space = likelihood.space
-        _agree("parameter names", space.names == results["names"])
-        rest, mean = (size - space.n_mean,), space.design.mean
-        estimate = Estimate(
-            working=read_numbers(optimiser["position"], (size,)),
-            loglik=float(results["loglik"]),
-            path=read_numbers(results["loglik_path"]),
-            converged=[False, True].index(results["converged"]) == 1,
-            score=read_numbers(optimiser["score"], (size,)),
-            information=information,
-            distance=read_numbers(results["distances"], space.design.rows.counts.shape),
-            strengths=read_numbers(
-                results["penalties"], (len(mean.curves) if len(mean.differences) else 0,)
-            ),
-            freedom=read_numbers(results["coefficient_df"], (space.n_mean,)),
-            unit=read_numbers(optimiser["units"], rest),
-            side=read_numbers(optimiser["bound_sides"], rest).astype(int),
-            held=read_numbers(optimiser["held"], rest).astype(bool),
-        )
-        check_choice("backend", optimiser["backend"], ("numpy", "numba"))
-        solution = Solution(likelihood, estimate, optimiser["backend"], results.get("method", "ml"))
-        _verify(solution, results)
-    return solution
+    with held_warnings() as heard, single_threaded_blas(), np.errstate(all="ignore"):
+        try:
+            likelihood = Likelihood.build(specification, table, scope, n_dropped)
+            _verify_shapes(likelihood, estimate, stored, len(table))
+            solution = Solution(
+                likelihood, estimate, optimiser["backend"], results.get("method", "ml")
+            )
+            _verify_numbers(solution, stored, budget)
+            outdated = _mended_since(likelihood, [message for _, message in heard])
+        except (DataError, np.linalg.LinAlgError) as error:
+            if not old or any(isinstance(e, RefusedError) for e in (error, error.__cause__)):
+                raise
+            reason = str(error).removesuffix(_CURE)[:500]
+            outdated = f"this version does not rebuild them. {reason} {_REFIT}"
+            if likelihood is None:  # parsing refuses whatever formula the build did not reach
+                formulas = parse_formulas(specification, list(table), scope)
+                likelihood = remains.likelihood(specification, table, formulas, n_dropped)
+            if solution is None:
+                solution = remains.solution(likelihood, estimate, stored)
+            else:
+                solution = replace(solution, stored=stored)
+    sandbox.close()
+    return solution, outdated
 
 
-def _likelihood(record: dict[str, Any], classes: dict[str, type], size: int) -> Likelihood:
-    specification, table = _read_options(record["model"], classes), tables.read(record["table"])
-    scope = constants.read(record["model"]["constants"])
-    formulas.check(vars(specification), table, scope, size)
-    check_count("dropped_rows", record["dropped_rows"], 0)
-    likelihood = Likelihood.build(specification, table, scope, record["dropped_rows"])
-    _agree("rows", len(likelihood.design.data) == len(table))
-    return likelihood
+def _read_results(results: dict[str, Any], optimiser: dict[str, Any]) -> tuple[Results, Estimate]:
+    names, freedom = results["names"], read_numbers(results["coefficient_df"])
+    size, rest = len(names), (len(names) - len(freedom),)
+    path, boundary = read_numbers(results["loglik_path"]), results["at_boundary"]
+    if not (len(path) and set(boundary) <= set(names) and {*map(type, names)} == {str}):
+        raise ValueError("its names or its iterations are amiss")
+    stored = Results(
+        pd.Series(read_numbers(results["estimates"], (size,)), names, name="estimate"),
+        pd.DataFrame(read_numbers(results["covariance"], (size, size)), names, names),
+        list(boundary),
+    )
+    return stored, Estimate(
+        working=read_numbers(optimiser["position"], (size,)),
+        loglik=float(results["loglik"]),
+        path=path,
+        converged=[False, True].index(results["converged"]) == 1,
+        score=read_numbers(optimiser["score"], (size,)),
+        information=read_numbers(optimiser["information"], (size, size)),
+        distance=read_numbers(results["distances"]),
+        strengths=read_numbers(results["penalties"]),
+        freedom=freedom,
+        unit=read_numbers(optimiser["units"], rest),
+        side=read_numbers(optimiser["bound_sides"], rest).astype(int),
+        held=read_numbers(optimiser["held"], rest).astype(bool),
+    )
 
 
-def _verify(solution: Solution, results: dict[str, Any]) -> None:
+def _sandbox(
+    model: dict[str, Any], specification: Specification, rows: int, size: int, budget: Budget
+) -> Sandbox:
+    # Full coding and aliased columns make a design somewhat wider than its parameters.
+    most = min(100 + 8 * size, _MOST_CELLS // max(rows, 1))
+    knots: Any = (specification.basis and specification.basis.knots) or 20  # the most by default
+    curve_size = 4 + (knots if isinstance(knots, int) else len(knots))
+    return Sandbox(*constants.read(model.get("constants", {})), budget, most, curve_size)
+
+
+def _verify_shapes(likelihood: Likelihood, estimate: Estimate, stored: Results, rows: int) -> None:
+    space, design = likelihood.space, likelihood.design
+    _agree("rows", len(design.data) == rows)
+    _agree("parameter names", space.names == list(stored.params.index))
+    _agree("distances", len(estimate.distance) == len(design.rows.counts))
+    curves = len(design.mean.curves) if len(design.mean.differences) else 0
+    _agree("penalties", len(estimate.strengths) == curves)
+    counted = np.isfinite(estimate.freedom) if curves else estimate.freedom == 1
+    _agree("degrees of freedom", len(counted) == space.n_mean and counted.all())
+
+
+def _verify_numbers(solution: Solution, stored: Results, budget: Budget) -> None:
     """Compare the rebuilt fit with the file, allowing for another machine's rounding."""
-    space, estimate, size = solution.space, solution.estimate, len(solution.space.names)
-    covariance = read_numbers(results["covariance"], (size, size))
-    error = np.sqrt(np.abs(np.nan_to_num(np.diag(covariance))))
-    estimates = read_numbers(results["estimates"], (size,))
-    _agree(
-        "estimates", np.allclose(solution.results.params, estimates, rtol=1e-9, atol=1e-5 * error)
-    )
-    _agree("boundaries", solution.results.at_boundary == results["at_boundary"])
+    space, estimate = solution.space, solution.estimate
+    counts = space.design.rows.counts
+    entries = np.array(list(map(solution.solver.entries, counts.tolist())), dtype=float)
+    # The graph is linked, and then evaluated at each entry of each subject's matrix.
+    steps = len(space.parameters) + 5
+    cells = 50 * CALL * steps + entries.sum() * steps + CALL // 5 * len(counts)
+    budget.spend_on_matrix((cells + entries @ (entries / counts) / 200,), "its likelihood")
+    params, covariance, at_boundary = solution.results
+    error = np.sqrt(np.abs(np.nan_to_num(np.diag(stored.cov_params))))
+    _agree("estimates", np.allclose(params, stored.params, rtol=1e-9, atol=1e-5 * error))
+    _agree("boundaries", at_boundary == stored.at_boundary)
     slack = 1e-5 * np.outer(error, error)
-    _agree(
-        "covariance", np.allclose(solution.results.cov_params, covariance, 0, slack, equal_nan=True)
-    )
+    _agree("covariance", np.allclose(covariance, stored.cov_params, 0, slack, equal_nan=True))
     problem = Problem.build(space, solution.solver, "numpy")
     state = problem.at(*space.split(estimate.working), 0)
-    _agree(
-        "log-likelihood",
-        abs(state.objective - estimate.loglik) <= 1e-4 + 1e-7 * len(space.design.data),
-    )
+    _agree("log-likelihood", abs(state.objective - estimate.loglik) <= 1e-4 + 1e-7 * counts.sum())
     _agree("distances", np.allclose(state.distance, estimate.distance, rtol=1e-4, atol=1e-6))
-    counted = np.isfinite(estimate.freedom) if len(estimate.strengths) else estimate.freedom == 1
-    _agree("degrees of freedom", counted.all())
-    _agree("iterations", len(estimate.path) > 0)
+
+
+def _mended_since(likelihood: Likelihood, warnings: list[str]) -> str:
+    """Say what the rebuild did as it was done then, so as to predict as the fit did."""
+    design = likelihood.design
+    if share_origins(design.columns, design.formulas, design.time) != design.columns:
+        return f"dates that meet in one term were each counted from their own first. {_REFIT}"
+    return next((message for message in warnings if message.startswith(IGNORED)), "")
 
 
 def _agree(what: str, same: Any) -> None:
     if not same:
         raise DataError(
-            f"The model that it describes does not give the {what} that it holds. If it uses a "
-            "kernel or family of your own, pass the class as it was then. Otherwise fit again."
+            f"The model that it describes does not give the {what} that it holds.{_CURE}"
         )

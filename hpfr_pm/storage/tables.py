@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from hpfr_pm.storage import values
+from hpfr_pm.storage.budget import CALL, Budget
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _PLAIN = {"bool", "float16", "float32", "float64", *_INTEGERS}
@@ -30,8 +31,9 @@ def write(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def read(stored: dict[str, Any]) -> pd.DataFrame:
+def read(stored: dict[str, Any], budget: Budget) -> pd.DataFrame:
     """Invert `write`."""
+    budget.spend(20 * CALL * (len(stored["index"]) + len(stored["columns"])), "its columns")
     levels = [_index(_read(level), values.read(level["name"])) for level in stored["index"]]
     columns = {str(column["name"]): _read(column) for column in stored["columns"]}
     if any(len(column) != stored["rows"] for column in [*levels, *columns.values()]):
