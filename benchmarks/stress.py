@@ -79,7 +79,8 @@ def dense_curves(rng, family):
     subjects, rows = int(log_uniform(rng, 5, 61)), int(log_uniform(rng, 30, 101))
     shared = subjects > 8 or rng.random() < 0.5
     t = np.linspace(0, 10, rows) + (not shared) * rng.uniform(-3, 3, (subjects, rows)) / rows
-    length, noise = log_uniform(rng, 0.5, 5), log_uniform(rng, 1e-9, 1e-3)
+    # The least noise is a hundred times the library's floor.
+    length, noise = log_uniform(rng, 0.5, 5), log_uniform(rng, 1e-8, 1e-3)
     y, sd = rng.normal(size=(subjects, 1)) + np.sqrt(noise) * rng.normal(size=t.shape), 1.0
     for finer in np.cumprod([1, *rng.uniform(2, 5, rng.integers(3))]):
         angles = t[:, :, None] * rng.normal(0, finer / length, (subjects, 1, 100))

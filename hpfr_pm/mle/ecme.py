@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.problem import Problem, State
@@ -20,6 +21,8 @@ from hpfr_pm.symbolic import Array
 _RADIUS = 2.0
 #: Matrix entries from which a factorisation costs many of the cheap steps.
 _DEAR = 50_000
+#: Within this gain, a standard error from the top, the observed information saves iterations.
+_NEAR = 0.5
 #: Where no step raises the objective, a predicted gain below this is put down to rounding.
 _ROUNDING = 1e-3
 
@@ -41,10 +44,33 @@ class ProfileQuadratic(NamedTuple):
         return x, gain + self.beta_gain
 
 
+def _factor_curvature(problem: Problem, entries: Array, score: Array) -> Array:
+    """Return the information that comes from squaring the Cholesky factor, B = LL′.
+
+    The average information lacks it. At a correlation of ±1 it is all that the last pivot has.
+    """
+    form = problem.space.form
+    rows, columns = np.array(form.entries).T
+    factor, slope = np.zeros((2, form.n_random, form.n_random))
+    factor[rows, columns], slope[rows, columns] = entries, score
+    inverse, singular = lapack.dtrtri(factor, lower=1)
+    if singular:
+        return np.zeros((len(rows), len(rows)))
+    # The score in L is the lower triangle of S L, where S is twice the score in B.
+    product = np.tril(factor.T @ slope)
+    roots, axes, _ = lapack.dsyev(inverse.T @ (product + np.tril(product, -1).T) @ inverse)
+    concave = (axes * np.maximum(-roots, 0)) @ axes.T
+    return concave[rows[:, None], rows] * (columns[:, None] == columns)
+
+
 def profile_quadratic(problem: Problem, state: State) -> ProfileQuadratic:
     """Build the quadratic model."""
     score, information, least_squares, exact = quadratic(problem, state)
     size, transform = len(state.beta), Transform.around(problem, state)
+    if problem.space.form.full and not exact:
+        effects = problem.space.form.effects
+        at = slice(size + effects.start, size + effects.stop)
+        information[at, at] += _factor_curvature(problem, state.psi[effects], score[at])
     right = np.column_stack([score[:size], information[:size, size:]])
     move = solve_positive(information[:size, :size], right)
     if move is None:
@@ -93,9 +119,9 @@ def begin(problem: Problem, state: State, path: tuple[float, ...] = ()) -> Run:
 def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
     """Take one iteration. The objective does not fall."""
     state, view, radius = run.state, run.profile, run.radius
-    # The last factorisation must hold curvature, for the standard errors.
-    order = 2 if run.slow or run.gain < 300 * tolerance else 1
     dear = problem.plan.work > 500 * len(state.distance) + _DEAR
+    # The last factorisation must hold curvature, for the standard errors.
+    order = 2 if run.slow or run.gain < max(300 * tolerance, 0 if dear else _NEAR) else 1
     for attempt in range(25):
         full = radius == _RADIUS
         x, gain = (run.move, run.gain) if full else view.step(radius)
