@@ -9,7 +9,7 @@ import numpy as np
 from hpfr_pm.errors import listed
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.ecme import Run
-from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.mle.problem import NOISE_FLOOR, Problem, State
 from hpfr_pm.symbolic import Array
 
 #: A subject holds the mean at a distance under the first, and the second times the median weight.
@@ -32,6 +32,19 @@ def is_degenerate(problem: Problem, run: Run) -> bool:
     # A noise variance of zero is an ordinary boundary, unless the likelihood is still rising there.
     on_floor = noise < max(nothing, 3 * run.profile.transform.lower[at])
     return bool(on_floor and quadratic(problem, state).score[len(state.beta) + at] * noise < -0.1)
+
+
+def merit(problem: Problem, run: Run) -> float:
+    """Return a run's height, less what a pole can owe to chance, so that a maximum beats it.
+
+    Each parameter can fit one row exactly. A pole that is higher than that explains lies in the
+    data, as with copied rows, and a low maximum beside it would mislead.
+    """
+    if not is_degenerate(problem, run):
+        return run.height
+    if _holders(run.state).any():  # any size of table has this kind, so it is the last resort
+        return -np.inf
+    return run.height + len(run.state.working) * np.log(NOISE_FLOOR) / 2
 
 
 def describe(problem: Problem, run: Run) -> str:

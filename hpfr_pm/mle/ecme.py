@@ -18,11 +18,10 @@ from hpfr_pm.mle.steps import settle, solve_positive
 from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.symbolic import Array
 
+#: The longest step along a principal direction: a factor of e² in a variance or a length.
 _RADIUS = 2.0
-#: Matrix entries from which a factorisation costs many of the cheap steps.
-_DEAR = 50_000
-#: Within this gain, a standard error from the top, the observed information saves iterations.
-_NEAR = 0.5
+#: Within this gain, a standard error from the top, or this step, the observed information pays.
+_NEAR_GAIN, _NEAR_STEP = 0.5, 0.25
 #: Where no step raises the objective, a predicted gain below this is put down to rounding.
 _ROUNDING = 1e-3
 
@@ -100,6 +99,24 @@ class Run:
     slow: bool = False  # the average information is no longer good enough
     stuck: bool = False
 
+    @property
+    def height(self) -> float:
+        """The objective."""
+        return self.state.objective
+
+    @property
+    def far(self) -> bool:
+        """Whether the step is about as long as is allowed, so that `gain` may fall far short."""
+        return bool(np.abs(self.move).max() > 0.9 * _RADIUS)
+
+    def errors(self, held: Array | bool = False) -> Array:
+        """Return rough standard errors in transformed coordinates; 0 for what is held or at 0."""
+        free = (self.profile.transform.value != 0) & ~np.asarray(held)
+        roots, axes = np.linalg.eigh(self.profile.information[free][:, free])
+        result = np.zeros(len(free))
+        result[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(roots), 1e-12)))
+        return result
+
     def converged(self, tolerance: float) -> bool:
         """Tell whether this is a maximum, by the observed information."""
         return self.profile.exact and self.gain <= (_ROUNDING if self.stuck else tolerance)
@@ -119,20 +136,21 @@ def begin(problem: Problem, state: State, path: tuple[float, ...] = ()) -> Run:
 def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
     """Take one iteration. The objective does not fall."""
     state, view, radius = run.state, run.profile, run.radius
-    dear = problem.plan.work > 500 * len(state.distance) + _DEAR
+    near = not problem.is_large and (run.gain < _NEAR_GAIN or np.abs(run.move).max() < _NEAR_STEP)
     # The last factorisation must hold curvature, for the standard errors.
-    order = 2 if run.slow or run.gain < max(300 * tolerance, 0 if dear else _NEAR) else 1
+    order = 2 if near or run.slow or run.gain < 300 * tolerance else 1
     for attempt in range(25):
         full = radius == _RADIUS
         x, gain = (run.move, run.gain) if full else view.step(radius)
         if gain <= tolerance / 10 or (attempt >= 2 and (view.stale or not view.exact)):
             break
         value = run.target if full else view.transform.point(x)
-        beta = state.beta + view.beta_move @ np.append(1, -x * view.transform.unit)
+        # β's own Newton step cannot be shortened with ψ's, so it is given up after two failures.
+        beta = state.beta + view.beta_move @ np.append(attempt < 2, -x * view.transform.unit)
         try:
             trial = problem.at(beta, value[: len(state.psi)], value[len(state.psi) :], order)
             if gain > 0.01 or not 0.75 < (trial.objective - state.objective) / gain < 1.15:
-                trial = settle(problem, trial, gain / (300 if dear else 20))
+                trial = settle(problem, trial, gain / (300 if problem.is_large else 20))
             if trial.objective > state.objective:
                 after, earned = begin(problem, trial, run.path), trial.objective - state.objective
                 crawling = run.gain < 0.1 and after.gain > run.gain / 8

@@ -8,7 +8,7 @@ from hpfr_pm.families import Normal
 from hpfr_pm.mle.ecme import Run, begin
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import beta_step, first_shape, other_shapes, shape_step
+from hpfr_pm.mle.steps import beta_step, first_shape, guessed_shapes, shape_step
 from hpfr_pm.symbolic import Array
 
 _NONE = np.empty(0)
@@ -39,7 +39,7 @@ def maximise(search: Search, problem: Problem) -> Run:
         state, before = problem.at(beta, psi, state.shape, 2), None
         while state is not before and len(state.shape):  # 7
             state, before = shape_step(problem, state, False, search.tolerance / 100), state
-        for other in other_shapes(problem, state)[:1]:
+        for other in guessed_shapes(problem, state)[:1]:
             state = other if other.objective > state.objective + 1 else state
         if state.objective <= run.state.objective:
             return replace(run, stuck=True)

@@ -16,6 +16,8 @@ from hpfr_pm.symbolic import Array
 
 #: The noise variance stays above this share of a row's whole variance, so that Σ factorises.
 NOISE_FLOOR = 1e-10
+#: Matrix entries, in all and for each subject, beyond which factorising outweighs the other steps.
+_LARGE, _LARGE_EACH = 50_000, 500
 
 
 @dataclass(frozen=True)
@@ -106,14 +108,32 @@ class Problem:
         """The free shapes."""
         return self.parameters[self.space.form.size :]
 
+    @cached_property
+    def searched(self) -> Array:
+        """Marks in ψ the lengths and periods, in which the likelihood may have several peaks."""
+        return np.array([bool(p.starts) for p in self.parameters[: self.space.form.size]])
+
+    @cached_property
+    def kernel_variances(self) -> Array:
+        """Marks in ψ the kernel's variances."""
+        roles = [slot.role == "variance" for slot in self.space.form.slots]
+        return np.array(roles + [False] * (self.space.form.size - len(roles)))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a factorisation costs many of the steps that need none."""
+        return self.plan.work > _LARGE + _LARGE_EACH * len(self.lengths)
+
     def least_scale(self, state: State) -> float:
         """Return the least multiple of Σ that keeps the noise variance in its range."""
         return min(self.parameters[len(state.psi) - 1].lower / state.psi[-1], 1.0)
 
     def level(self, psi: Array) -> float:
         """Return the mean of G's diagonal."""
+        psi = psi.copy()
+        psi[self.space.form.ratios] = 1  # it is set beside φ, which S multiplies too
         (value,) = linked(self.space.form, 0)(*self.probe, *self.probe, *psi)
-        return float(np.sum(value) / np.size(value))
+        return float(np.add.reduce(value, None) / np.size(value))
 
     def at(self, beta: Array, psi: Array, shape: Array, order: int) -> State:
         """Factorise, with derivatives up to `order`. Raises LinAlgError where Σ is singular."""

@@ -1,39 +1,70 @@
-"""Finding the highest of the likelihood's maxima: several starts, raced against each other."""
+"""Finding the highest of the likelihood's maxima: climb from each start, and keep the best."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from itertools import product
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpfr_pm.errors import DataError
 from hpfr_pm.families import Normal
-from hpfr_pm.mle import starts
-from hpfr_pm.mle.degeneracy import is_degenerate
+from hpfr_pm.mle import guesses, starts, steps
+from hpfr_pm.mle.degeneracy import is_degenerate, merit
 from hpfr_pm.mle.ecme import Run, begin, iterate
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.steps import (
-    best,
-    beta_step,
-    first_shape,
-    other_means,
-    other_shapes,
-    settle,
-    with_normal_tails,
-)
-from hpfr_pm.mle.transform import Transform
 from hpfr_pm.symbolic import Array
 
-#: Log-likelihoods this close are a tie, which goes to the simpler model.
+#: Log-likelihoods this close are a tie, which goes to the first run, or to the simpler model.
 _TIE = 1e-6
-#: A run may gain this much more than its quadratic model suggests.
-_SLACK = 2.0
-#: A rival to a finished run is raced only if it starts less than this far below.
-_BEHIND = 15
-#: Matrix entries from which a doubtful fit is searched around, and not afresh.
-_VAST = 250_000
-#: Up to this many subjects, each in turn is suspected of holding the mean.
-_FEW = 15
+#: A run may yet rise by this many times its predicted gain (rivals that won needed up to 2.5),
+#: or by the second where its step is cut short.
+_HOPE, _HOPE_FAR = 3, 15
+#: On a plateau it may rise by this many times the gain, up to the slack.
+_PLATEAU, _SLACK = 100, 2.0
+#: A run that steps this close to where another has been, in transformed coordinates, follows it.
+_SAME = 0.3
+#: The generators are asked again, up to this often, while they raise the best by this much.
+_ROUNDS, _PROGRESS = 3, 0.01
+#: A sample is fitted to this tolerance, and its maxima within this of its best are kept.
+_SAMPLE_TOLERANCE, _SAMPLE_MARGIN = 0.05, 10
+#: A standard error, in transformed coordinates, that marks a parameter as undetermined.
+_UNDETERMINED = 10
+
+
+@dataclass
+class _Record:
+    """The runs that were climbed to the end, and every place that any run has been."""
+
+    ends: list[Run] = field(default_factory=list)  # the best first
+    merit: float = -np.inf
+    sharp: bool = False
+    places: list[Array] = field(default_factory=list)
+    heights: list[float] = field(default_factory=list)
+
+    def add(self, problem: Problem, end: Run) -> None:
+        if (value := merit(problem, end)) > self.merit + _TIE or not self.ends:
+            self.ends.insert(0, end)
+            self.merit, self.sharp = value, starts.is_sharp(problem, end)
+        else:
+            self.ends.append(end)
+
+    def rules_out(self, problem: Problem, run: Run) -> bool:
+        """Tell whether a run cannot catch up, or is bound for where another has been."""
+        if not self.ends:
+            return False
+        hope = (_HOPE_FAR if run.far else _HOPE) * run.gain + min(_PLATEAU * run.gain, _SLACK)
+        if run.height + hope < self.merit + _TIE:
+            return True
+        transform = run.profile.transform
+        apart = np.abs(transform.coordinate(np.array(self.places)) - run.move).max(axis=1)
+        if ((apart < _SAME) & (np.array(self.heights) + _TIE > run.height)).any():
+            return True
+        if not (self.sharp and problem.searched.sum() == 1 and run.height < self.merit):
+            return False
+        # On the flank of a sharp peak: its step takes the length halfway there, or a factor of e.
+        index = problem.searched.argmax()
+        way = np.log(self.ends[0].state.psi[index] / run.state.psi[index])
+        return bool(abs(way) > 1 and run.move[index] * np.sign(way) > min(abs(way) / 2, 1))
 
 
 @dataclass(frozen=True)
@@ -45,175 +76,89 @@ class Search:
     report: Callable[[str, float], None]
 
     def maximise(self, problem: Problem) -> Run:
-        """Screen the starts, and take the best to convergence."""
-        beta, size = starts.first_mean(problem)
-        first = starts.covariance_starts(problem, size, thorough=False)
-        sample = starts.sample(problem) if len(first) > 1 else None
-        if sample is not None:
-            runs = self.race(sample, self.launch(sample, beta, first))
-            if runs and _well_determined(sample, runs[0], 0.5):
-                close = [run for run in runs if run.state.objective > runs[0].state.objective - 10]
-                first = [run.target[: len(run.state.psi)] for run in close]
-        runs = self.race(problem, self.launch(problem, beta, first))
-        if not runs or not _well_determined(problem, runs[0], 0.2):
-            if runs and problem.plan.work > _VAST:
-                beta, more = runs[0].state.beta, starts.other_lengths(problem, runs[0].state.psi)
-            else:
-                more = starts.covariance_starts(problem, size, thorough=True)
-            runs = self.race(problem, runs + self.launch(problem, beta, more))
-        if not runs:
+        """Climb from the usual starts, then from each generator's, and return the best run."""
+        record = self._explore(problem, self._first_starts(problem), _Record())
+        if not record.ends:
             raise DataError(
                 "The likelihood is not finite at any starting value. Check that the kernel is a "
                 "covariance on these columns, and that the data are not near 1e±150."
             )
-        top = self.climb(problem, runs[0])
-        for rival in runs[1:]:
-            if _height(rival) + min(3 * rival.gain + 0.02, 100 * rival.gain) > _height(top) + _TIE:
-                top = _better(problem, top, self.climb(problem, rival))
-        top = self.escape(problem, top)
-        if is_degenerate(problem, top):
-            return top
-        return self.simplify(problem, self.reshape(problem, self.recentre(problem, top)))
+        asked: dict[Callable[..., Iterable[State]], float] = {}
+        for generate in (*starts.GENERATORS, self._near_normal) * _ROUNDS:
+            if generate not in asked or record.merit > asked[generate] + _PROGRESS:
+                asked[generate] = record.merit
+                self._explore(problem, generate(problem, record.ends[0]), record)
+        return self._simplify(problem, record.ends[0])
 
     def refine(self, problem: Problem, working: Array) -> Run:
         """Climb from a working vector near a maximum, with no other starts.
 
         Where that fails or ends on a pole, the whole search takes over.
         """
-        try:
-            state = settle(problem, problem.at(*problem.space.split(working), 1), 0.01)
-            run = self.climb(problem, begin(problem, state))
-        except np.linalg.LinAlgError:
-            return self.maximise(problem)
-        if is_degenerate(problem, run) or (run.stuck and not run.converged(self.tolerance)):
-            return _better(problem, run, self.maximise(problem))
-        return self.simplify(problem, run)
-
-    def launch(self, problem: Problem, beta: Array, points: Iterable[Array]) -> list[Run]:
-        """Begin a run at each start at which the likelihood is finite."""
-        runs = []
-        for psi in points:
-            try:
-                state = problem.at(beta, psi, first_shape(problem), 1)
-                if problem.shapes:
-                    state = beta_step(problem, state, problem.space.scalable, 1.0)
-                    state = best(state, *other_shapes(problem, state, 1))
-                state = settle(problem, state, 0.5 + len(problem.lengths) / 100)
-                if np.isfinite(state.objective):
-                    runs.append(begin(problem, state))
-                    self.report("starting", state.objective)
-            except np.linalg.LinAlgError:
-                continue
-        return runs
-
-    def race(self, problem: Problem, runs: list[Run]) -> list[Run]:
-        """Advance all runs together, dropping those that join a better one or cannot catch up."""
-        for _ in range(30):
-            if not (proper := [run for run in runs if not is_degenerate(problem, run)]):
-                break
-            runs = sorted(proper, key=_height, reverse=True)
-            kept = runs[:1]
-            for run in runs[1:]:
-                hope = run.state.objective + 4 * run.gain + _SLACK
-                if hope > _height(runs[0]) and not any(_joins(problem, run, o) for o in kept):
-                    kept.append(run)
-            loose = 0.02 if len(kept) > 1 else 0.5
-            live = [r.gain > loose and not r.stuck and not self.spent(r) for r in kept]
-            if not any(live):
-                return kept
-            runs = [
-                iterate(problem, r, self.tolerance) if go else r
-                for r, go in zip(kept, live, strict=True)
-            ]
-            self.report("screening", max(map(_height, runs)))
-        return sorted(runs, key=_height, reverse=True)
+        with suppress(np.linalg.LinAlgError):
+            state = problem.at(*problem.space.split(working), 1 if problem.is_large else 2)
+            run = self.climb(problem, begin(problem, steps.settle(problem, state, 0.01)))
+            if not is_degenerate(problem, run) and (run.converged(self.tolerance) or not run.stuck):
+                return self._simplify(problem, run)
+        return self.maximise(problem)
 
     def climb(self, problem: Problem, run: Run) -> Run:
         """Iterate to convergence or to a pole, or until the iterations run out."""
         while not self.over(problem, run):
             run = iterate(problem, run, self.tolerance)
-            self.report("ECME", run.state.objective)
+            self.report("ECME", run.height)
         return run
-
-    def spent(self, run: Run) -> bool:
-        """Tell whether a run has used up its iterations."""
-        return len(run.path) > self.max_iter
 
     def over(self, problem: Problem, run: Run) -> bool:
         """Tell whether a run must stop. Further up a pole, Σ would no longer factorise."""
-        return self.spent(run) or run.finished(self.tolerance) or is_degenerate(problem, run)
+        spent = len(run.path) > self.max_iter
+        return spent or run.finished(self.tolerance) or is_degenerate(problem, run)
 
-    def escape(self, problem: Problem, run: Run) -> Run:
-        """Swap a run on a pole for a proper maximum near the normal fit, if there is one."""
-        if not is_degenerate(problem, run):
-            return run
-        normal = replace(problem, family=Normal())
-        beta, size = starts.first_mean(normal)
-        runs = self.launch(normal, beta, starts.covariance_starts(normal, size, thorough=False))
-        found = self._best_proper(normal, runs)
-        if found is None or not problem.family.parameters:
-            return found or run
-        states = [
-            problem.at(found.state.beta, found.state.psi, np.array(shape), 1)
-            for shape in product(*(parameter.starts for parameter in problem.shapes))
-        ]
-        states += other_shapes(problem, states[0])
-        if (limit := with_normal_tails(problem, states[0])) is not states[0]:
-            states.append(limit)
-        return self._best_proper(problem, [begin(problem, state) for state in states]) or run
+    def _explore(self, problem: Problem, states: Iterable[State], record: _Record) -> _Record:
+        """Climb from each state, the highest first, for as long as the record leaves it hope."""
+        runs = []
+        for state in states:
+            with suppress(np.linalg.LinAlgError):
+                runs += [begin(problem, state)] if np.isfinite(state.objective) else []
+        top = max((run.height for run in runs), default=0)
+        for run in sorted(runs, key=lambda run: round((top - run.height) / _TIE)):
+            trail = [run]
+            while not (out := record.rules_out(problem, run)) and not self.over(problem, run):
+                trail.append(run := iterate(problem, run, self.tolerance))
+                self.report("ECME", max(run.height, record.merit))
+            record.places += [step.profile.transform.value for step in trail]
+            record.heights += [step.height for step in trail]
+            if not out:
+                record.add(problem, run)
+        return record
 
-    def _best_proper(self, problem: Problem, runs: list[Run]) -> Run | None:
-        """Climb each run alone, since in a race one that heads for a pole would oust the rest."""
-        ends = [self.climb(problem, run) for run in runs]
-        proper = [
-            end for end in ends if end.converged(self.tolerance) and not is_degenerate(problem, end)
-        ]
-        return max(proper, key=_height, default=None)
+    def _first_starts(self, problem: Problem) -> Iterator[State]:
+        """Yield the usual starts; for a large table, where they lead on a sample of its rows."""
+        if problem.searched.any() and (sample := guesses.sample(problem)):
+            rough = Search(_SAMPLE_TOLERANCE, self.max_iter, lambda *_: None)
+            found = rough._explore(sample, starts.usual(sample), _Record())
+            if found.ends and starts.is_sharp(sample, found.ends[0]):
+                close = [e.state.psi for e in found.ends if e.height > found.merit - _SAMPLE_MARGIN]
+                if states := [*starts.at(problem, guesses.first_mean(problem)[0], close)]:
+                    return iter(states)
+        return starts.usual(problem)
 
-    def recentre(self, problem: Problem, run: Run) -> Run:
-        """Try the mean without each subject: among few, a wild one can pass for the typical."""
-        heavy, few = problem.family.parameters, len(problem.lengths) <= _FEW
-        if not (heavy and few) or self.spent(run):
-            return run
-        others = [settle(problem, other, 0.01) for other in other_means(problem, run.state)]
-        hopeful = [other for other in others if other.objective > _height(run) - _BEHIND]
-        return self.challenge(problem, run, [begin(problem, other) for other in hopeful])
+    def _near_normal(self, problem: Problem, best: Run) -> Iterator[State]:
+        """Start from the normal fit, where heavy tails have led to a pole."""
+        if problem.family.parameters and is_degenerate(problem, best):
+            found = self.maximise(replace(problem, family=Normal())).state
+            state = problem.at(found.beta, found.psi, steps.first_shape(problem), 1)
+            yield from (state, steps.with_normal_tails(problem, state))
+            yield from steps.guessed_shapes(problem, state)
 
-    def reshape(self, problem: Problem, run: Run) -> Run:
-        """Try the shapes' other starts, where they may have several maxima or sit at a limit."""
-        state = run.state
-        if not len(state.shape) or self.spent(run):
-            return run
-        few = len(problem.lengths) < 100
-        others = other_shapes(problem, state)[: 4 if few else 1]
-        if few and with_normal_tails(problem, state).objective > state.objective - 1:
-            others.append(problem.step(state, shape=first_shape(problem)))
-        rivals = []
-        for other in others:
-            transform = Transform.of(problem.shapes, state.shape)
-            if (
-                other.objective > state.objective - _BEHIND
-                and np.abs(transform.coordinate(other.shape)).max() > 0.3
-            ):
-                rivals.append(begin(problem, settle(problem, other, 0.01)))
-        if problem.plan.work > starts.SAMPLED_FROM:  # a rival must first promise a gain
-            rivals = [
-                rival for rival in rivals if _height(rival) + rival.gain > _height(run) + 1e-3
-            ]
-        return self.challenge(problem, run, rivals)
-
-    def challenge(self, problem: Problem, run: Run, rivals: list[Run]) -> Run:
-        """Race rivals against a finished run, and return the best at the end."""
-        for rival in self.race(problem, [first := run, *rivals]):
-            if rival is not first:
-                run = _better(problem, run, self.climb(problem, rival))
-        return run
-
-    def simplify(self, problem: Problem, run: Run) -> Run:
+    def _simplify(self, problem: Problem, run: Run) -> Run:
         """Break ties for the simpler model: noise over a kernel that mimics it; normal tails."""
-        for simpler in (_without_kernel, lambda _, run: with_normal_tails(problem, run.state)):
-            state = simpler(problem, run)
-            if state is not run.state and state.objective > _height(run) - _TIE:
+        for simpler in (
+            _without_kernel,
+            lambda _, run: steps.with_normal_tails(problem, run.state),
+        ):
+            state = run.state if is_degenerate(problem, run) else simpler(problem, run)
+            if state is not run.state and state.objective > run.height - _TIE:
                 state = problem.at(state.beta, state.psi, state.shape, 2)
                 path = tuple(value for value in run.path[:-1] if value <= state.objective)
                 run = self.climb(problem, begin(problem, state, path))
@@ -221,57 +166,9 @@ class Search:
 
 
 def _without_kernel(problem: Problem, run: Run) -> State:
-    state, slots = run.state, problem.space.form.slots
-    psi = state.psi.copy()
-    psi[[index for index, slot in enumerate(slots) if slot.role == "variance"]] = 0
-    if np.array_equal(psi, state.psi) or _deviations(run)[: len(psi)].max() < 10:
+    state = run.state
+    psi = np.where(problem.kernel_variances, 0, state.psi)
+    if np.array_equal(psi, state.psi) or run.errors()[: len(psi)].max() < _UNDETERMINED:
         return state
     psi[-1] += problem.level(state.psi) - problem.level(psi)
     return problem.at(state.beta, psi, state.shape, 0)
-
-
-def _height(run: Run) -> float:
-    return run.state.objective
-
-
-def _better(problem: Problem, run: Run, rival: Run) -> Run:
-    """Keep a maximum over a pole; and the first of a tie, so that rounding does not choose."""
-    if (lost := is_degenerate(problem, run)) != is_degenerate(problem, rival):
-        return rival if lost else run
-    return rival if _height(rival) > _height(run) + _TIE else run
-
-
-def _joins(problem: Problem, run: Run, better: Run) -> bool:
-    """Tell whether a run is at, or is about to step to, where a better one is heading."""
-    transform, form, target = better.profile.transform, problem.space.form, run.target.copy()
-    if form.full:  # a column of the Cholesky factor may have either sign
-        span, column = form.effects, [j for _, j in form.entries]
-        target[span] *= np.copysign(1, np.bincount(column, (target * better.target)[span]))[column]
-    with np.errstate(invalid="ignore"):
-        return bool(
-            np.abs(transform.coordinate(target) - transform.coordinate(better.target)).max() < 0.3
-        )
-
-
-def _deviations(run: Run) -> Array:
-    """Return rough standard errors in transformed coordinates; 0 for a variance that is at 0."""
-    transform = run.profile.transform
-    free = transform.value != 0
-    roots, axes = np.linalg.eigh(run.profile.information[free][:, free])
-    result = np.zeros(len(free))
-    result[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(roots), 1e-12)))
-    return result
-
-
-def _well_determined(problem: Problem, run: Run, limit: float) -> bool:
-    """Tell whether the data pin Σ down well enough to make a higher maximum unlikely."""
-    form, size = problem.space.form, len(run.state.psi)
-    # No noise, or a correlation of ±1, is often a maximum of its own beside a higher one.
-    pivots = [at for at, (i, j) in enumerate(form.entries, len(form.slots)) if form.full and i == j]
-    if any(
-        abs(run.target[at]) < 0.1 * run.profile.transform.unit[at] for at in [*pivots, size - 1]
-    ):
-        return False
-    deviations = _deviations(run)[:size]
-    searched = [bool(parameter.starts) for parameter in problem.parameters[:size]]
-    return bool(deviations[searched].max(initial=0) < limit and deviations.max() < 5 * limit)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpfr_pm.mle import starts
+from hpfr_pm.mle import guesses
 from hpfr_pm.mle.degeneracy import is_degenerate
 from hpfr_pm.mle.derivatives import quadratic
-from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.ecme import Run
 from hpfr_pm.mle.problem import Penalty, Problem, State
 from hpfr_pm.mle.search import Search
 from hpfr_pm.mle.steps import first_shape
@@ -42,8 +42,8 @@ def maximise(
         strengths = np.full(len(mean.curves), mean.basis.penalty)
         return first(penalised(problem, strengths)), strengths, True
     # Begin lightly smoothed: from a stiff mean, the subjects' process would take over its shape.
-    beta, size = starts.first_mean(problem)
-    psi = starts.covariance_starts(problem, size, False)[0]
+    (beta, size), values = guesses.first_mean(problem), guesses.kernel_values(problem, [0])[0]
+    psi = guesses.covariance(problem, size, values, guesses.noise_share(problem, size))
     state = problem.at(beta, psi, first_shape(problem), 1)
     strengths = np.exp(_Marginal(problem, state).balance - 3)
     run = first(current := penalised(problem, strengths))
@@ -53,10 +53,8 @@ def maximise(
         better, gain = _Marginal(problem, run.state).best(strengths)
         if gain < 100 * search.tolerance:
             return run, strengths, True
-        strengths, state = better, run.state
-        current = penalised(problem, strengths)
-        run = begin(current, current.at(state.beta, state.psi, state.shape, 2))
-        run = search.escape(current, search.climb(current, run))
+        strengths, current = better, penalised(problem, better)
+        run = search.refine(current, run.state.working)
     return run, strengths, False
 
 

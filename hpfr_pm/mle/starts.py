@@ -1,160 +1,135 @@
-"""Starting values."""
+"""Generators of starts. Each knows one way in which a likelihood comes to have several maxima.
 
-from dataclasses import replace
+A generator sees the best run so far, and yields nothing where its kind of maximum is unlikely.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from hpfr_pm.families import StudentT
-from hpfr_pm.likelihood.summaries import Summaries, Whitened
-from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.steps import beta_step
+from hpfr_pm.mle import guesses, steps
+from hpfr_pm.mle.degeneracy import is_degenerate
+from hpfr_pm.mle.ecme import Run
+from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.symbolic import Array
 
-#: Starts are screened on a sample whose matrices hold about this many entries.
-_SAMPLE_WORK = 25_000
-SAMPLED_FROM = 3 * _SAMPLE_WORK
-_SAMPLE_LENGTH = 60
-_SCREENING = StudentT(nu=10)
-_GOLDEN = (np.sqrt(5) - 1) / 2
+#: Rival lengthscales turned up in the stress study only where log ℓ had a larger standard error.
+_SHARP = 0.3
+#: Up to this many subjects, or rows, any one of them can make a maximum of its own.
+_FEW, _FEW_ROWS = 15, 100
+#: A start with the best run's covariance is tried only if it is less than this far below.
+_BEHIND = 15
+#: Places among a length's starts, as `guesses.kernel_values` reads them.
+_SHORT, _ALL = (-0.75, -0.4, 0, 0.33), (-0.9, -0.6, -0.3, 0, 0.17, 0.33, 0.5, 0.67, 0.83, 1, 1.5, 2)
+#: Some noise is this share of the least that a subject can feel; less than half of it is none.
+_SOME = 0.2
+#: Curves are smooth if the noise is under this share of a row's variance.
+_SMOOTH = 0.01
+#: A narrow maximum is sought at these fractions of the best lengths, with this of the noise.
+_FINER, _QUIETER = (1 / 2, 1 / 4, 1 / 8), 1e-3
 
 
-def sample(problem: Problem) -> Problem | None:
-    """Return a problem of some of the rows, if screening starts on all of them would be slow."""
-    rows, columns = problem.space.design.rows, problem.mean.shape[1]
-    if problem.plan.work < SAMPLED_FROM:
-        return None
-    # Long subjects are thinned in runs of three rows, which still show a short lengthscale.
-    run = (np.arange(len(rows.code)) - rows.starts[rows.code]) // 3
-    kept = (run * _GOLDEN) % 1 < (_SAMPLE_LENGTH / rows.counts)[rows.code]
-    counts = np.bincount(rows.code, kept)
-    share = max(_SAMPLE_WORK / (counts @ counts), 10 * columns / counts.sum(), 12 / len(counts))
-    count = min(int(np.ceil(share * len(counts))), len(counts))
-    # Evenly through the subjects by size of residual, so that labels and row order play no part.
-    order = np.argsort(np.add.reduceat(problem.residual**2, rows.starts) / rows.counts)
-    kept &= np.isin(rows.code, order[((np.arange(count) + 0.5) * len(counts) / count).astype(int)])
-    if kept.mean() > 0.5:
-        return None
-    part = Problem.build(problem.space, problem.solver, problem.plan.backend, kept)
-    # A sample says little of the shapes, and any heavy tail keeps outliers from choosing the start.
-    family = _SCREENING if problem.family.parameters else problem.family
-    return replace(part, family=family, penalty=problem.penalty)
+def at(problem: Problem, beta: Array, points: Iterable[Array]) -> Iterator[State]:
+    """Yield a state at each ψ that factorises, with β, Σ's scale and the shapes roughly fitted."""
+    for psi in points:
+        with suppress(np.linalg.LinAlgError):
+            state = problem.at(beta, psi, steps.first_shape(problem), 1)
+            if problem.shapes:
+                state = steps.beta_step(problem, state, problem.space.scalable, 1.0)
+                state = steps.best(state, *steps.guessed_shapes(problem, state, 1))
+            yield steps.settle(problem, state, 0.5 + len(problem.lengths) / 100)
 
 
-def first_mean(problem: Problem) -> tuple[Array, float]:
-    """Return a starting β and a size for Σ: least squares, with wild subjects weighted down."""
-    counts, size = problem.plan.counts, problem.mean.shape[1]
-    beta, starts = np.zeros(size), np.cumsum(counts) - counts
-    squares = np.add.reduceat(problem.residual**2, starts) / counts
-    typical = float(np.median(squares))
-    heavy = bool(problem.family.parameters)
-    if not heavy or squares.max() < 30 * typical:
-        return beta, float(squares @ counts / counts.sum())
-    columns = np.vstack([np.column_stack([problem.mean, problem.residual]), np.zeros(size + 1)])
-    blocks = [(block.subjects, block.gather(columns)) for block, _ in problem.plan.tasks]
-    plain = Summaries(np.zeros(len(counts)), Whitened(blocks), np.empty((len(counts), 0)), None)
-    robust, none = replace(problem, family=StudentT(nu=1.0)), np.empty(0)
-    state = robust.moved(plain, beta, np.ones(problem.space.form.size), none, beta, typical or 1.0)
-    for _ in range(20):
-        state = beta_step(robust, state, rescale=False)
-        change = float(np.median(state.distance / counts))
-        if not 1e-30 < change < 0.5:
-            break
-        state = robust.step(state, scale=change)
-    return state.beta, state.scale
+def is_sharp(problem: Problem, run: Run) -> bool:
+    """Tell whether the data pin down the kernel's lengths and periods."""
+    psi, searched = run.state.psi, problem.searched
+    held = np.zeros(len(run.target), bool)
+    if searched.sum() == 1 and psi[searched] > max(problem.parameters[searched.argmax()].starts):
+        # Beyond the data's range, only the length's ratio to the variance is determined.
+        held[: len(psi)] = problem.kernel_variances
+    return bool(run.errors(held)[: len(psi)][searched].max(initial=0) < _SHARP)
 
 
-def covariance_starts(problem: Problem, size: float, thorough: bool) -> list[Array]:
-    """List starts for ψ: the usual few, or with `thorough` many others."""
-    values, even = _kernel_values(problem, thorough), np.ones(problem.space.form.size)
-    first = even if thorough else np.append(even[:-1], _noise_share(problem, size))
-    pairs = [(value, first) for value in values]
-    if thorough:
-        # Also let each variance in turn carry almost everything.
-        usual = _kernel_values(problem, False)
-        for index in np.flatnonzero(problem.space.degrees > 0):
-            shares = np.where(np.arange(len(even)) == index, 50.0, 1.0)
-            pairs += [(value, shares) for value in usual[:: max(1, len(usual) // 2)]]
-        pairs += [(short, np.append(even[:-1], 0.02)) for short in _shortest(problem)]
-    result = [_covariance_start(problem, size, *pair) for pair in pairs]
-    form = problem.space.form
-    for sign in (-1, 1) if thorough and form.full else ():  # and strongly correlated effects
-        psi = _covariance_start(problem, size, values[0], even)
-        for at, (i, j) in enumerate(form.entries, len(form.slots)):
-            psi[at] = result[0][len(form.slots)] * (0.3 * (i == j) + (j == 0) * sign**i)
-        result.append(psi)
-    return result
+def usual(problem: Problem) -> Iterator[State]:
+    """Share the variance evenly, at lengths from the gap between rows to their range."""
+    beta, size = guesses.first_mean(problem)
+    noise, values = guesses.noise_share(problem, size), guesses.kernel_values(problem)
+    return at(problem, beta, (guesses.covariance(problem, size, row, noise) for row in values))
 
 
-def _noise_share(problem: Problem, size: float) -> float:
-    """Return the noise's share beside 1 for each other variance: less where curves are smooth."""
-    within = np.ones(len(problem.residual), bool)
-    within[np.cumsum(problem.plan.counts) - 1] = False
-    steps = np.diff(problem.residual)[within[:-1]]
-    # A step from one row to the next holds the noise twice, and whatever else moves.
-    most = steps @ steps / (2 * len(steps) * size) if len(steps) else 1.0
-    others = max(int(np.count_nonzero(problem.space.degrees)) - 1, 1)
-    return float(np.clip(others * most / max(1 - most, 1e-3), 0.02, 1))
+def other_lengths(problem: Problem, best: Run) -> Iterator[State]:
+    """Keep the variances and scan the lengths: a weak kernel has peaks anywhere."""
+    if not is_sharp(problem, best):
+        rows = np.where(problem.searched, guesses.kernel_values(problem, _ALL), best.state.psi)
+        yield from _close(best, at(problem, best.state.beta, rows))
 
 
-def other_lengths(problem: Problem, psi: Array) -> list[Array]:
-    """List copies of ψ with the same variances, and every other start for the rest."""
-    values = [*_kernel_values(problem, False), *_kernel_values(problem, True), *_shortest(problem)]
-    return (
-        [np.where(problem.space.degrees > 0, psi, value) for value in values]
-        if problem.space.spacing
-        else []
-    )
+def kernel_as_noise(problem: Problem, best: Run) -> Iterator[State]:
+    """Give the noise's part to a short kernel: the closest rows alone may tell the two apart."""
+    if not is_sharp(problem, best):
+        yield from _afresh(problem, best, _SHORT, guesses.LITTLE_NOISE, [-1])
 
 
-def _shortest(problem: Problem) -> list[Array]:
-    """List lengths near the smallest gap: the closest rows alone may tell them from noise."""
-    parameters = problem.parameters[: problem.space.form.size]
-    multiples = (20, 80) if any(parameter.starts for parameter in parameters) else ()
-    return [
-        np.array([times * p.lower if p.starts else 1.0 for p in parameters]) for times in multiples
-    ]
+def some_noise(problem: Problem, best: Run) -> Iterator[State]:
+    """Give back some noise: two close rows that happen to agree make a peak at none."""
+    psi, last = best.state.psi, len(best.state.psi) - 1
+    if psi[-1] < _SOME / 2 * (felt := best.profile.transform.unit[last]):
+        yield from _close(best, at(problem, best.state.beta, [np.append(psi[:-1], _SOME * felt)]))
 
 
-def _covariance_start(problem: Problem, size: float, values: Array, shares: Array) -> Array:
-    """Return a ψ with these kernel `values`, and `shares` of `size` for the variances and noise.
-
-    Both have an entry for each of ψ's. An entry of `values` counts where it is no variance.
-    """
-    space = problem.space
-    scaled = space.degrees > 0
-    psi = np.where(scaled, 0.0, values)
-    base, result = problem.level(psi), psi.copy()
-    diagonal = dict(enumerate((i == j for i, j in space.form.entries), len(space.form.slots)))
-    counted = scaled & np.array([diagonal.get(index, True) for index in range(len(psi))])
-    shares = shares / shares[counted].sum()
-    for index in np.flatnonzero(counted[:-1]):
-        unit = problem.level(np.where(np.arange(len(psi)) == index, 1.0, psi)) - base
-        result[index] = (size * shares[index] / unit) ** space.degrees[index] if unit > 0 else 0
-    result[-1] = size * shares[-1]
-    return result
+def finer_detail(problem: Problem, best: Run) -> Iterator[State]:
+    """Take the noise of smooth curves for detail: a shorter length may have a narrow peak."""
+    psi, searched = best.state.psi, problem.searched
+    if searched.any() and psi[-1] < _SMOOTH * problem.level(psi):
+        quiet = np.append(
+            psi[:-1], max(psi[-1] * _QUIETER, best.profile.transform.lower[len(psi) - 1])
+        )
+        rows = [np.where(searched, quiet * fraction, quiet) for fraction in _FINER]
+        longest = guesses.kernel_values(problem, [1])[0]
+        yield from at(problem, best.state.beta, (r for r in rows if (r < longest)[searched].any()))
 
 
-def _kernel_values(problem: Problem, thorough: bool) -> list[Array]:
-    """List starts for ψ's entries other than variances: a few, or those between and beyond."""
-    parameters = problem.parameters[: problem.space.form.size]
-    searched = [index for index, parameter in enumerate(parameters) if parameter.starts]
-    if not searched:
-        return [np.ones(len(parameters))]
-    count = max(len(parameters[index].starts) for index in searched)
-    places = np.linspace(0, 1, count)
-    if thorough:
-        places = np.append((places[1:] + places[:-1]) / 2, [-0.15, -0.35, -0.7, 1.2, 1.6])
-    table = np.tile(places[:, None], len(searched))
-    if len(searched) > 1:
-        # Beside the diagonal, a lattice that spreads evenly over the combinations.
-        steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[np.arange(len(searched)) % 8]
-        order = np.arange(3 * len(searched) + (count if count > 4 else 0)) + 100 * thorough
-        table = np.vstack([table, (0.5 + order[:, None] * steps) % 1])
-    result = np.ones((len(table), len(parameters)))
-    for index, place in zip(searched, table.T, strict=True):
-        parameter = parameters[index]
-        logs = np.log(parameter.starts)
-        inside = np.interp(place, np.linspace(0, 1, len(logs)), logs)
-        beyond = (place - np.clip(place, 0, 1)) * np.clip(logs[-1] - logs[0], -4, 4)
-        result[:, index] = np.clip(np.exp(inside + beyond), parameter.lower, parameter.upper)
-    return list(result)
+def one_variance(problem: Problem, best: Run) -> Iterator[State]:
+    """Let each variance in turn carry almost everything, where few rows must tell them apart."""
+    if len(problem.residual) <= _FEW_ROWS or is_degenerate(problem, best):
+        yield from _afresh(problem, best, [0.33], 1.0, np.flatnonzero(problem.space.degrees))
+
+
+def other_means(problem: Problem, best: Run) -> Iterator[State]:
+    """Fit the mean without each subject: among few, a wild one can pass for the typical."""
+    if problem.family.parameters and len(problem.lengths) <= _FEW:
+        states = steps.left_out(problem, best.state)
+        yield from _close(best, (steps.settle(problem, state, 0.01) for state in states))
+
+
+def other_shapes(problem: Problem, best: Run) -> Iterator[State]:
+    """Try the family's guesses: each cut into narrow and wide subjects can have a peak."""
+    states = steps.guessed_shapes(problem, best.state)[:4]
+    if states and steps.with_normal_tails(problem, best.state).objective > best.height - 1:
+        states.append(problem.step(best.state, shape=steps.first_shape(problem)))
+    yield from (steps.settle(problem, state, 0.01) for state in _close(best, states))
+
+
+def _close(best: Run, states: Iterable[State]) -> Iterator[State]:
+    return (state for state in states if state.objective > best.height - _BEHIND)
+
+
+def _afresh(
+    problem: Problem, best: Run, places: Iterable[float], noise: float, mains: Iterable[int]
+) -> Iterator[State]:
+    (beta, size), values = guesses.first_mean(problem), guesses.kernel_values(problem, [*places])
+    values[:, problem.space.form.ratios] = best.state.psi[problem.space.form.ratios]
+    points = (guesses.covariance(problem, size, row, noise, i) for i in mains for row in values)
+    return at(problem, beta, points)
+
+
+GENERATORS = (
+    other_means,
+    other_shapes,
+    finer_detail,
+    some_noise,
+    other_lengths,
+    kernel_as_noise,
+    one_variance,
+)

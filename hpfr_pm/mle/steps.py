@@ -103,7 +103,7 @@ def first_shape(problem: Problem) -> Array:
     return np.array([parameter.starts[0] for parameter in problem.shapes])
 
 
-def other_shapes(problem: Problem, state: State, most: int | None = None) -> list[State]:
+def guessed_shapes(problem: Problem, state: State, most: int | None = None) -> list[State]:
     """Return the state moved to each of the family's first guesses, the most likely first."""
     moved = []
     guesses = problem.family.guesses(state.distance, problem.lengths) if len(state.shape) else []
@@ -114,7 +114,7 @@ def other_shapes(problem: Problem, state: State, most: int | None = None) -> lis
     return sorted(moved, key=lambda other: -other.objective)
 
 
-def other_means(problem: Problem, state: State) -> list[State]:
+def left_out(problem: Problem, state: State) -> list[State]:
     """Return the state with β fitted to all subjects but one, for each that has a hold on β."""
     moved, weight = [], state.terms.weight
     _, gram, *_ = _weighted_move(problem, state, weight)

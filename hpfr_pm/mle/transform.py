@@ -45,7 +45,9 @@ class Transform:
         """Transform ψ and the shapes."""
         transform = cls.of(problem.parameters, np.concatenate([state.psi, state.shape]))
         space, psi, level = problem.space, state.psi, problem.level(state.psi)
-        traces = state.summaries.trace.mean(axis=0) * state.scale**-space.degrees
+        traces = (
+            state.summaries.trace.sum(axis=0) / len(state.distance) * state.scale**-space.degrees
+        )
         for index, parameter in enumerate(problem.parameters[: len(psi)]):
             if parameter.kind in ("variance", "noise", "ratio"):
                 # 1 / trace is the least change that a subject can feel: v + φ/n for an intercept.
