@@ -19,7 +19,7 @@ from hpfr_pm.lagging import lag
 from hpfr_pm.loading import load
 from hpfr_pm.model import HPFR
 from hpfr_pm.posterior import Posterior
-from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select_knots
+from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select, select_knots
 from hpfr_pm.specification import BSpline, Nystrom
 
 __version__ = "0.1.0"
@@ -55,6 +55,7 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "plot",
+    "select",
     "select_knots",
     "simulate",
 ]

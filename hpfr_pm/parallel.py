@@ -81,7 +81,7 @@ def as_finished(
     items: Iterable[Any],
     *,
     n_jobs: int | None = None,
-    progress: bool | None = None,
+    progress: bool | Progress | None = None,
     label: str = "fitting",
 ) -> Iterator[Outcome]:
     """Call a function on each item, and yield each outcome as soon as it is ready.
@@ -94,8 +94,9 @@ def as_finished(
         The jobs.
     n_jobs : int, optional
         Workers; −1 is one a core. The default is what `joblib.parallel_config` says, or 1.
-    progress : bool, optional
-        By default progress is shown once the jobs have taken two seconds.
+    progress : bool or Progress, optional
+        By default progress is shown once the jobs have taken two seconds. Several loops may
+        share one display.
     label : str
         The text beside the progress bar.
     """
@@ -111,7 +112,11 @@ def as_finished(
     except ValueError:  # the multiprocessing back end cannot yield early
         pool = joblib.Parallel(**options)
     failed = 0
-    with Progress(progress, len(jobs)) as shown:
+    with ExitStack() as stack:
+        shown = (
+            progress if isinstance(progress, Progress) else stack.enter_context(Progress(progress))
+        )
+        shown.total = (shown.total or 0) + len(jobs)
         for outcome in pool(jobs):
             failed += outcome.error is not None
             shown.update(f"{label}, {failed} failed" if failed else label)

@@ -33,7 +33,9 @@ class Progress:
                 return
             self._live = self._start()
         if self._live is not None:
-            self._live.update(self._live.task_ids[0], description=text, completed=self.done)
+            self._live.update(
+                self._live.task_ids[0], description=text, completed=self.done, total=self.total
+            )
             return
         count = f"{self.done}/{self.total}" if self.total else f"step {self.done}"
         print(f"{text} ({count})", file=sys.stderr)

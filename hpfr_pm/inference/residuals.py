@@ -1,31 +1,55 @@
 """Marginal, conditional and whitened residuals."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from hpfr_pm.errors import check_choice
 from hpfr_pm.likelihood.blocks import patterns
+from hpfr_pm.likelihood.summaries import History
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.solution import Solution
+from hpfr_pm.symbolic import Array
 
 KINDS = ("conditional", "marginal", "whitened")
+#: Takes a factor of Σ, the marginal residuals of the subjects that share it, and their points.
+Measure = Callable[[History, Array, Array], Array]
+
+
+def _marginal(solution: Solution) -> Array:
+    design, beta = solution.design, solution.estimate.working[: solution.space.n_mean]
+    return design.residual - design.whitened_mean @ beta
+
+
+def by_subject(solution: Solution, measure: Measure, chosen: Array | None = None) -> Array:
+    """Measure each of `design.rows`, for the subjects that a mask marks, or for all."""
+    rows, values = solution.design.rows, _marginal(solution)
+    if chosen is not None:
+        rows, values = rows.take(chosen[rows.code]), values[chosen[rows.code]]
+    points = solution.space.points(rows)
+    for group in patterns(rows, points):
+        # Subjects with the same points share a factor, and take a column each.
+        places = rows.starts[group] + np.arange(rows.counts[group[0]])[:, None]
+        own = points[places[:, 0]]
+        history = solution.solver.history(solution.psi[None], own)
+        values[places] = measure(history, values[places], own)
+    return values
+
+
+def whitened(history: History, marginal: Array, _: Array) -> Array:
+    """Return L⁻¹e."""
+    return history.innovations(marginal)[0]
 
 
 @single_threaded_blas()
 def residuals(solution: Solution, kind: str) -> pd.Series:
     """Return one kind of residual, in the order and with the index of the fitted table."""
     check_choice("kind", kind, KINDS)
-    space, solver, working = solution.space, solution.solver, solution.estimate.working
-    design, rows, psi = space.design, space.design.rows, working[space.psi]
-    values = design.residual - design.whitened_mean @ working[: space.n_mean]
-    points = space.points(rows)
-    for group in patterns(rows, points) if kind != "marginal" else ():
-        # Subjects with the same points share a factor, and take a column each.
-        places = rows.starts[group] + np.arange(rows.counts[group[0]])[:, None]
-        own, marginal = points[places[:, 0]], values[places]
-        history = solver.history(psi[None], own)
-        if kind == "whitened":
-            values[places] = history.innovations(marginal)[0]
-        else:
-            values[places] = solver.noise(psi[None], own).T * history.solve(marginal)[0]
-    return pd.Series(values[np.argsort(rows.position)], design.data.index, name=kind)
+
+    def conditional(history: History, marginal: Array, points: Array) -> Array:
+        return solution.solver.noise(solution.psi[None], points).T * history.solve(marginal)[0]
+
+    design, measure = solution.design, whitened if kind == "whitened" else conditional
+    values = _marginal(solution) if kind == "marginal" else by_subject(solution, measure)
+    return pd.Series(values[np.argsort(design.rows.position)], design.data.index, name=kind)

@@ -1,0 +1,89 @@
+"""What `select` tries in the place of each argument.
+
+Each function takes the user's design, and yields changes to its specification.
+"""
+
+import keyword
+import operator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from hpfr_pm import kernels
+from hpfr_pm.design.design import Design
+from hpfr_pm.families import Normal, StudentT
+from hpfr_pm.kernels.base import Sum
+from hpfr_pm.specification import BSpline
+
+Changes = Iterator[dict[str, Any]]
+#: Counts of knots. Each is about half as many again, since BIC is flat between neighbours.
+_KNOTS = (2, 3, 4, 6, 9, 13, 20, 30)
+#: A factor with more levels than this costs too many parameters to earn a variance for each.
+_MOST_LEVELS = 6
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def _knots(design: Design) -> Changes:
+    basis, times = design.mean.basis, np.unique(design.rows.time)
+    if basis is None or basis.penalty is not None:  # a penalty makes this choice itself
+        return
+    for count in (count for count in _KNOTS if count + 2 <= len(times)):
+        # At the quantiles, every stretch holds times, however uneven the visits are.
+        places, even = (
+            np.quantile(times, np.linspace(0, 1, count)),
+            np.linspace(times[0], times[-1], count),
+        )
+        digits = 2 - int(np.floor(np.log10(np.diff(places).min())))
+        regular = np.abs(places - even).max() < (even[1] - even[0]) / 10
+        yield {"basis": BSpline(count if regular else places[1:-1].round(digits).tolist())}
+
+
+def _kernel(design: Design) -> Changes:
+    own = design.kernel
+    parts = own.parts if isinstance(own, Sum) else [own] if own else []
+    nested = [part for part in parts if part.labels]
+    for process in (None, kernels.Exponential(), kernels.Matern(), kernels.SquaredExponential()):
+        terms = [*filter(None, [process]), *nested]
+        yield {"kernel": reduce(operator.add, terms) if terms else None}
+
+
+def _random(design: Design) -> Changes:
+    line = f"1 + {_quoted(design.time)}"
+    for random in (None, "1", line):
+        yield {"random": random, "random_cov": "diagonal"}
+    yield {"random": line, "random_cov": "full"}
+    if design.specification.random is not None and len(design.random_names) > 1:
+        for form in ("diagonal", "full"):
+            yield {"random": design.specification.random, "random_cov": form}
+
+
+def _spread(option: str, design: Design) -> Changes:
+    time = _quoted(design.time)
+    factors = [
+        _quoted(name)
+        for name in dict.fromkeys(design.needs["mean"])
+        if 1 < len(design.columns[name].levels) <= _MOST_LEVELS
+    ]
+    bent = [f"poly({time}, 2)"] * (len(np.unique(design.rows.time)) > 2)
+    for terms in (None, time, *bent, *factors):
+        yield {option: terms}
+
+
+def _family(design: Design) -> Changes:
+    yield from ({"family": family} for family in (Normal(), StudentT()))
+
+
+#: In the order of the search: a mean that is too stiff would distort all that follows.
+ALTERNATIVES: dict[str, Callable[[Design], Changes]] = {
+    "basis": _knots,
+    "scale": lambda design: _spread("scale", design),
+    "kernel": _kernel,
+    "random": _random,
+    "noise_scale": lambda design: _spread("noise_scale", design),
+    "family": _family,
+}
