@@ -27,7 +27,9 @@ class Histories:
         self.design = design = likelihood.design
         self.sources: dict[Any, tuple[Rows, slice]] = {}
         self._add(design.rows)
-        if history is not None:
+        if isinstance(history, Rows):
+            self._add(history)
+        elif history is not None:
             table = design.table(history, "history")
             rows = design.read(table, PARTS, "history", design.specification.missing)
             likelihood.solver.refuse_long(rows)
@@ -71,6 +73,8 @@ class Request:
         design, self.histories, self.target = histories.design, histories, target
         if new is None:
             self.index, self.rows = design.data.index, design.rows
+        elif isinstance(new, Rows):
+            self.index, self.rows = pd.RangeIndex(new.position.max() + 1), new
         else:
             table, ids = design.table(new, argument), design.specification.subject_columns
             absent = [name for name in ids if name not in column_names(table)]

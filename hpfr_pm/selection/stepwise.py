@@ -1,6 +1,6 @@
 """Choosing a covariance, a family and knots, one argument at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import cycle
@@ -21,6 +21,8 @@ from hpfr_pm.specification import Specification
 
 #: A smaller gain in BIC is the optimiser's tolerance, and no reason to change the model.
 _TIE = 1e-3
+#: Once an argument's values have been ranked, only this many are tried in later rounds.
+_RETRIED = 3
 Tried = dict[Specification, parallel.Outcome]
 
 
@@ -92,7 +94,7 @@ def search(
 ) -> tuple[Solution, Tried]:
     """Return the best model's solution by `method`, and what came of each model tried."""
     current, kept = start.specification, set(keep)
-    steps = [name for name in ALTERNATIVES if name not in kept]
+    options = {name: _options(start, name, kept) for name in ALTERNATIVES if name not in kept}
     tried: Tried = {}
     with Progress(progress) as shown:
 
@@ -105,13 +107,18 @@ def search(
 
         attempt([current], "fitting")
         unchanged = 0
-        for step in cycle(steps):
-            attempt(rivals := list(_rivals(start, current, step, kept)), f"choosing {step}")
-            rival = min(rivals, key=lambda model: _rank(tried[model]))
-            worse, bic = _rank(tried[current])
+        for step in cycle(options):
+            rivals = [replace(current, **changes) for changes in options[step]]
+            attempt(rivals, f"choosing {step}")
+            ranked = sorted(
+                dict(zip(rivals, options[step], strict=True)).items(),
+                key=lambda pair: _rank(tried[pair[0]]),
+            )
+            options[step] = [changes for _, changes in ranked[:_RETRIED]]
+            (rival, _), (worse, bic) = ranked[0], _rank(tried[current])
             better = _rank(tried[rival]) < (worse, bic - _TIE)
             current, unchanged = (rival, 1) if better else (current, unchanged + 1)
-            if unchanged == len(steps):
+            if unchanged == len(options):
                 break
     best = tried[current]
     if best.error is not None:
@@ -121,15 +128,11 @@ def search(
     return best.value if method == "ml" else solve(best.value.likelihood, method=method), tried
 
 
-def _rivals(
-    start: Likelihood, current: Specification, step: str, kept: set[str]
-) -> Iterator[Specification]:
-    """Yield the models that differ from the current one in one argument."""
-    yield current
-    options = list(ALTERNATIVES[step](start.design))
-    own = {name: getattr(start.specification, name) for changes in options for name in changes}
-    for changes in (own, *options):
-        yield replace(current, **{name: v for name, v in changes.items() if name not in kept})
+def _options(start: Likelihood, step: str, kept: set[str]) -> list[dict[str, Any]]:
+    """List one argument's values, the user's own first, as changes that spare what is kept."""
+    others = list(ALTERNATIVES[step](start.design))
+    own = {name: getattr(start.specification, name) for changes in others for name in changes}
+    return [{k: v for k, v in changes.items() if k not in kept} for changes in (own, *others)]
 
 
 def _fit(start: Likelihood, model: Specification) -> Solution:
