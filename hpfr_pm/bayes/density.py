@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from hpfr_pm.bayes.ops import DenseColour, DenseSolve, LowRankSolve
+from hpfr_pm.bayes.ops import dense_colour, dense_solve, low_rank_solve
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.likelihood.blocks import patterns
@@ -64,29 +64,16 @@ class Dense(Matrices):
         return [self.form.between(a, b, values) + noise]
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
-        return DenseSolve()(*parts, residual, self.layout, self.subjects, self.rows)[:2]
+        return dense_solve(*parts, residual, self.layout, self.subjects, self.rows)[:2]
 
     def draw(self, parts: list[Tensor]) -> Tensor:
-        return DenseColour()(*parts, pm.Normal.dist(size=len(self.rows)), self.layout, self.rows)
+        return dense_colour(*parts, pm.Normal.dist(size=len(self.rows)), self.layout, self.rows)
 
 
 class LowRank(Matrices):
-    """Σ = R (φI + UU′) R: exact without a kernel, and the Nyström approximation with one.
+    """Σ = a diagonal + VV′: exact without a kernel, and the Nyström approximation with one."""
 
-    R is diagonal. Where it is I, it is left out of the parts.
-    """
-
-    def __init__(self, solver: Solver, rows: Rows) -> None:
-        super().__init__(solver, rows)
-        self.even = self.form.width == self.form.random_columns.stop
-        self.signature = "(point,rank),(one)" + ("" if self.even else ",(point)")
-        self.rank = max(1, self.form.n_random + (0 if self.anchors is None else len(self.anchors)))
-        sizes, starts = (np.repeat(x, self.layout[:, 1]) for x in (self.layout[:, 0], self.starts))
-        place, back = np.repeat(np.arange(len(sizes)), sizes), np.argsort(self.rows)
-        #: Each row's subject, and its place in `points`.
-        self.subject = self.subjects[place][back]
-        self.point = (np.arange(len(place)) + (starts - np.cumsum(sizes) + sizes)[place])[back]
-        self.draw_order = place[back]
+    signature = "(point,rank),(point)"
 
     def build(self, values: Values, root: Matrix) -> list[Tensor]:
         form, blocks = self.form, []
@@ -109,25 +96,22 @@ class LowRank(Matrices):
             terms = [entry * np.outer(effects[:, i], unit[j]) for (i, j), entry in root.items()]
             blocks.append(sum(terms[1:], terms[0]))
         factor = pt.concatenate(blocks or [np.zeros((len(self.points), 1))], axis=1)
-        if self.even:
-            return [factor, values.noise[None]]
         columns = _columns(self.points.T)
-        sd = pt.sqrt(form.noise(columns, values._replace(noise=1.0)))
-        return [factor * (form.scale(columns, values) / sd)[:, None], values.noise[None], sd]
+        factor = factor * form.scale(columns, values)[:, None] if form.n_scale else factor
+        self.rank = max(1, form.n_random + (0 if self.anchors is None else len(self.anchors)))
+        return [factor, pt.broadcast_to(form.noise(columns, values), (len(self.points),))]
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
-        indices = self.layout, self.subjects, self.rows
-        if self.even:
-            return LowRankSolve()(*parts, residual, *indices)[:2]
-        sd = parts[2][self.point]
-        logdet, distance = LowRankSolve()(*parts[:2], residual / sd, *indices)[:2]
-        return [pt.inc_subtensor(logdet[self.subject], 2 * pt.log(sd)), distance]
+        return low_rank_solve(*parts, residual, self.layout, self.subjects, self.rows)[:2]
 
     def draw(self, parts: list[Tensor]) -> Tensor:
-        effects = pm.Normal.dist(size=(len(self.subjects), self.rank))
-        curves = pt.sum(parts[0][self.point] * effects[self.draw_order], axis=1)
-        drawn = curves + pt.sqrt(parts[1][0]) * pm.Normal.dist(size=len(self.point))
-        return drawn if self.even else drawn * parts[2][self.point]
+        (factor, noise), back = parts, np.argsort(self.rows)
+        sizes, starts = (np.repeat(x, self.layout[:, 1]) for x in (self.layout[:, 0], self.starts))
+        subject = np.repeat(np.arange(len(sizes)), sizes)
+        point = (np.arange(len(subject)) + (starts - np.cumsum(sizes) + sizes)[subject])[back]
+        effects = pm.Normal.dist(size=(len(sizes), self.rank))
+        curves = pt.sum(factor[point] * effects[subject[back]], axis=1)
+        return curves + pt.sqrt(noise[point]) * pm.Normal.dist(size=len(subject))
 
 
 def matrices(solver: Solver, rows: Rows) -> Matrices:

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 import numba
 import numpy as np
@@ -14,16 +14,17 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from hpfr_pm.bayes import loops
 from hpfr_pm.bayes.stacks import Op
+from hpfr_pm.likelihood import cholesky, vectors
 from hpfr_pm.symbolic import Tensor
 
 
 class Loop(Op):
     """Runs one loop: called from Python under any back end, and linked in under Numba."""
 
-    __props__ = ()
-    loop: ClassVar[str]
-    #: The dimensions of each output.
-    results: ClassVar[tuple[int, ...]]
+    __props__ = ("loop", "results")
+
+    def __init__(self, loop: str, *results: int) -> None:
+        self.loop, self.results = loop, results  # the dimensions of each output
 
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.results]
@@ -45,11 +46,7 @@ def _compiled(loop: str, inputs: tuple[tuple[str, int], ...]) -> Any:
     signature = tuple(
         numba.types.Array(getattr(numba, dtype), ndim, "C", readonly=True) for dtype, ndim in inputs
     )
-    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(signature, cache=True, **options)(getattr(loops, loop))
-    except RuntimeError:  # there is nowhere to write a cache
-        return numba.njit(signature, **options)(getattr(loops, loop))
+    return vectors.compiled(getattr(loops, loop), signature, fastmath={"reassoc", "contract"})
 
 
 @register_funcify_and_cache_key(Loop)
@@ -58,11 +55,11 @@ def _link(op: Loop, node: Apply, **_: Any) -> tuple[Any, str]:
     arguments = ", ".join(f"np.ascontiguousarray({name})" for name in names)
     scope = {"np": np, "loop": op.compiled(node)}
     exec(f"def {op.loop}({', '.join(names)}): return loop({arguments})", scope)
-    key = hashlib.sha256((op.loop + inspect.getsource(loops)).encode()).hexdigest()
-    return numba_njit(scope[op.loop]), key
+    source = "".join(map(inspect.getsource, (loops, cholesky, vectors)))
+    return numba_njit(scope[op.loop]), hashlib.sha256((op.loop + source).encode()).hexdigest()
 
 
-class _Solve(Loop):
+class Solve(Loop):
     """Gives log|Σ| and d, then what their gradient needs. The last three inputs are indices."""
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -76,44 +73,13 @@ class _Solve(Loop):
             pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
             for output, cotangent in zip(outputs[:2], cotangents, strict=False)
         ]
-        return [*self.gradient(by, inputs, outputs[2:]), *(DisconnectedType()() for _ in range(3))]
-
-    def gradient(self, by: list[Tensor], inputs: Any, kept: Any) -> list[Tensor]:
-        """Build the derivatives in the real inputs from those in log|Σ| and d."""
-        raise NotImplementedError
-
-
-class DenseSolve(_Solve):
-    """Packed Σ and residuals → log|Σ| and d by subject."""
-
-    loop, results = "dense_solve", (1, 1, 1, 1)
-
-    def gradient(self, by: list[Tensor], inputs: Any, kept: Any) -> list[Tensor]:
-        return DenseGradient()(*by, *kept, *inputs[-3:])
+        if self.loop == "dense_solve":
+            found = Loop("dense_gradient", 1, 1)(*by, *outputs[2:], *inputs[2:])
+        else:
+            found = Loop("low_rank_gradient", 2, 1, 1)(*by, *outputs[2:], inputs[1], *inputs[3:])
+        return [*found, *(DisconnectedType()() for _ in range(3))]
 
 
-class DenseGradient(Loop):
-    """The pullback of `DenseSolve`."""
-
-    loop, results = "dense_gradient", (1, 1)
-
-
-class DenseColour(Loop):
-    """Packed Σ and standard normal draws → draws from N(0, Σ)."""
-
-    loop, results = "dense_colour", (1,)
-
-
-class LowRankSolve(_Solve):
-    """V, φ and residuals → log|Σ| and d by subject, for Σ = φI + VV′."""
-
-    loop, results = "low_rank_solve", (1, 1, 2, 1, 1)
-
-    def gradient(self, by: list[Tensor], inputs: Any, kept: Any) -> list[Tensor]:
-        return LowRankGradient()(*by, *inputs[:2], *kept, *inputs[-3:])
-
-
-class LowRankGradient(Loop):
-    """The pullback of `LowRankSolve`."""
-
-    loop, results = "low_rank_gradient", (2, 1, 1)
+dense_solve = Solve("dense_solve", 1, 1, 1, 1)
+dense_colour = Loop("dense_colour", 1)
+low_rank_solve = Solve("low_rank_solve", 1, 1, 2, 1, 1, 1)

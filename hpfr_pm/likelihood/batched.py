@@ -1,7 +1,7 @@
 """The exact solver for many short subjects: eight at a time, one in each vector lane.
 
-For short subjects LAPACK's time goes on the call, not the arithmetic. The kernel still comes from
-the shared graph, so the compiled code knows nothing of the model, and is compiled once for all.
+The kernel still comes from the shared graph, so the compiled code knows nothing of the model,
+and is compiled once for all.
 
 Σ and its derivatives are held *folded*: entry [j, i] is that of rows i and (i + j) mod n, for
 j ≤ n/2. That halves the kernel's work, and needs only a sliding view of the points.
@@ -13,9 +13,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpfr_pm.likelihood.blocks import Block
+from hpfr_pm.likelihood.cholesky import dot, finish, invert_factor, whiten
 from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked
 from hpfr_pm.likelihood.summaries import Curvature, Part
-from hpfr_pm.likelihood.vectors import LANES, compiled, load, root, splat, store
+from hpfr_pm.likelihood.vectors import LANES, compiled, inner_loop, load, scratch, splat, store
 from hpfr_pm.symbolic import Array
 
 
@@ -64,15 +65,7 @@ class BatchedCholesky:
         return part._replace(curvature=Curvature(fisher, *second))
 
 
-@compiled
-def _dot(left: Array, start: int, right: Array, at: int, step: int, count: int) -> Any:
-    total = splat(0.0)
-    for k in range(count):
-        total = total + load(left, start + k) * load(right, at + k * step)
-    return total
-
-
-@compiled
+@inner_loop
 def _unfold(folded: Array, start: int, square: Array, n: int) -> None:
     for j in range(n // 2 + 1):
         for i in range(n):
@@ -82,41 +75,13 @@ def _unfold(folded: Array, start: int, square: Array, n: int) -> None:
             store(square, k * n + i, value)
 
 
-@compiled
-def _invert_factor(sigma: Array, real: Array, pivots: Array, roots: Array, n: int) -> None:
-    """Write L⁻¹ to the lower triangle of `roots` and its transpose to the upper."""
-    one = splat(1.0)
-    for i in range(n):
-        mask = load(real, i)
-        for j in range(i):
-            rest = load(sigma, i * n + j) * mask - _dot(sigma, i * n, sigma, j * n, 1, j)
-            store(sigma, i * n + j, rest * load(roots, j * n + j))
-        variance = load(sigma, i * n + i) * mask + (one - mask)
-        pivot = variance - _dot(sigma, i * n, sigma, i * n, 1, i)
-        store(pivots, i, pivot)
-        inverse = mask / root(pivot)
-        store(roots, i * n + i, inverse)
-        for j in range(i):
-            value = (splat(0.0) - inverse) * _dot(sigma, i * n + j, roots, j * n + j, 1, i - j)
-            store(roots, i * n + j, value)
-            store(roots, j * n + i, value)
-
-
-@compiled
+@inner_loop
 def _whiten(roots: Array, column: Array, result: Array, white: Array, first: int, at: int) -> None:
     n = white.shape[1]
-    for i in range(n):
-        store(result, i, _dot(roots, i * n, column, 0, 1, i + 1))
+    whiten(roots, column, result, n)
     for lane in range(LANES):
         for i in range(n):
             white[first + lane, i, at] = result[i * LANES + lane]
-
-
-@compiled
-def _scratch(vectors: int) -> Array:
-    """Return room for some vectors, each within one cache line."""
-    room = np.empty((vectors + 1) * LANES)
-    return room[(-np.intp(room.ctypes.data) // 8) % LANES :]
 
 
 @compiled
@@ -134,28 +99,24 @@ def _evaluate(
     """Fill the last four arrays. `sums` gets tr(Σ⁻¹D) and α′Dα for each D, then φ's trace."""
     stacks, count, half, n, _ = folded.shape
     width, curved, area = columns.shape[1], fisher.shape[1], n * n
-    square, roots, precision = _scratch(area), _scratch(area), _scratch(area)
-    real, column, result, alpha = _scratch(n), _scratch(n), _scratch(n), _scratch(n)
-    products = _scratch(curved * area)
+    square, roots, precision = scratch(area), scratch(area), scratch(area)
+    real, column, result, alpha = scratch(n), scratch(n), scratch(n), scratch(n)
+    products = scratch(curved * area)
     for stack in range(stacks):
         first, own, noise = stack * LANES, rows[stack].ravel(), by_noise[stack]
         for i in range(n * LANES):
             real[i] = own[i] >= 0
         _unfold(folded, stack * count * half * n, square, n)
-        _invert_factor(square, real, pivots[stack], roots, n)
+        invert_factor(square, real, pivots[stack], roots, n)
         for at in range(width):
             for i in range(n * LANES):
                 column[i] = columns[own[i], at]
             _whiten(roots, column, result, white, first, at)
         if size == 0:
             continue
+        finish(roots, result, alpha, precision, n)
         trace = splat(0.0)
         for i in range(n):
-            store(alpha, i, _dot(roots, i * n + i, result, i, 1, n - i))
-            for j in range(i + 1):
-                value = _dot(roots, i * n + i, roots, j * n + i, 1, n - i)
-                store(precision, i * n + j, value)
-                store(precision, j * n + i, value)
             trace = trace + load(precision, i * n + i) * load(noise, i)
             store(column, i, load(alpha, i) * load(noise, i))
         store(sums[stack, count], 0, trace)
@@ -164,15 +125,15 @@ def _evaluate(
             _unfold(folded, (stack * count + index) * half * n, square, n)
             trace = splat(0.0)
             for i in range(n):
-                store(column, i, _dot(square, i * n, alpha, 0, 1, n))
-                trace = trace + _dot(square, i * n, precision, i * n, 1, n)
+                store(column, i, dot(square, i * n, alpha, 0, 1, n))
+                trace = trace + dot(square, i * n, precision, i * n, 1, n)
             store(sums[stack, index], 0, trace)
-            store(sums[stack, index], 1, _dot(column, 0, alpha, 0, 1, n))
+            store(sums[stack, index], 1, dot(column, 0, alpha, 0, 1, n))
             if index < size:
                 _whiten(roots, column, result, white, first, width + index - 1)
             for i in range(n if index < curved else 0):
                 for j in range(n):
-                    value = _dot(precision, i * n, square, j * n, 1, n)
+                    value = dot(precision, i * n, square, j * n, 1, n)
                     store(products, (index - 1) * area + i * n + j, value)
         for i in range(area if curved else 0):
             store(products, (curved - 1) * area + i, load(precision, i) * load(noise, i % n))
@@ -180,6 +141,6 @@ def _evaluate(
             for m in range(k + 1):
                 trace = splat(0.0)
                 for i in range(n):
-                    trace = trace + _dot(products, k * area + i * n, products, m * area + i, n, n)
+                    trace = trace + dot(products, k * area + i * n, products, m * area + i, n, n)
                 store(fisher[stack], k * curved + m, trace)
                 store(fisher[stack], m * curved + k, trace)

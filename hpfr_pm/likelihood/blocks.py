@@ -8,6 +8,9 @@ import numpy as np
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.symbolic import Array
 
+#: Eight matrices of more rows than this no longer fit a core's cache.
+LONGEST_IN_LANES = 96
+
 
 @dataclass(frozen=True)
 class Block:

@@ -9,7 +9,7 @@ import numpy as np
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, warn
 from hpfr_pm.likelihood import dense, lowrank
-from hpfr_pm.likelihood.blocks import Block, pack, patterns
+from hpfr_pm.likelihood.blocks import LONGEST_IN_LANES, Block, pack, patterns
 from hpfr_pm.likelihood.covariance import Covariance, diagonal, linked
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.summaries import Curvature, Grams, History, Part, Summaries, Whitened
@@ -20,7 +20,6 @@ BACKENDS = ("auto", "numpy", "numba")
 MOST_ROWS = 6000
 #: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
 _BLOCK = 36_000
-_BATCHED_LONGEST = 96
 #: Fewer distinct matrices than this fit so fast that compiling would never pay.
 _BATCHED_FEWEST = 400
 _MOST_DIVERGENCE = 0.05
@@ -121,7 +120,7 @@ class Plan:
             if solver.is_low_rank(length):
                 shared = len(group) * solver.entries(length) > _BLOCK
                 thin += [group] if shared else [[subject] for subject in group]
-            elif length <= _BATCHED_LONGEST and (len(group) <= 3 or backend == "numba"):
+            elif length <= LONGEST_IN_LANES and (len(group) <= 3 or backend == "numba"):
                 short.append(group)
             else:
                 other.append(group)

@@ -8,6 +8,7 @@ import operator
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -24,12 +25,24 @@ _VECTOR = _Vector()
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LLVM))
 
 
-def compiled(function: Any) -> Any:
-    """Compile a function at its first call, and keep the result on disk where that is possible."""
+def compiled(function: Any, *signature: Any, **options: Any) -> Any:
+    """Compile a function, and keep the result on disk where that is possible."""
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(*signature, cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(*signature, **options)(function)
+
+
+#: For a function that only compiled code calls. Leaving out its ways in saves compiling them.
+inner_loop = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@inner_loop
+def scratch(vectors: int) -> Any:
+    """Return some vectors of zeros, each within one cache line."""
+    room = np.zeros((vectors + 1) * LANES)
+    return room[(-np.intp(room.ctypes.data) // 8) % LANES :]
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
