@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from hpfr_pm.likelihood.blocks import Block
 from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked
-from hpfr_pm.likelihood.summaries import Curvature, Gain, Part
+from hpfr_pm.likelihood.summaries import Curvature, FactorGain, Part
 from hpfr_pm.symbolic import Array
 
 #: Longer subjects' factors are inverted by halves.
@@ -123,7 +123,7 @@ class DenseHistory:
     def precision_diagonal(self) -> Array:
         return np.sum(self.roots**2, axis=1)
 
-    def gain(self, points: Array) -> Gain:
+    def gain(self, points: Array) -> FactorGain:
         (cross,) = matrices(self.form, 0, self.points, points.T, self.psi, len(self.roots))
         cross = self.roots @ cross
-        return Gain(cross, cross)
+        return FactorGain(cross, cross)

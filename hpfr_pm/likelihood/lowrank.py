@@ -15,7 +15,7 @@ import numpy as np
 from hpfr_pm.likelihood.blocks import Block
 from hpfr_pm.likelihood.covariance import Covariance, Key, diagonal, keys
 from hpfr_pm.likelihood.dense import inner, inverse_roots, matrices
-from hpfr_pm.likelihood.summaries import Curvature, Gain, Part
+from hpfr_pm.likelihood.summaries import Curvature, FactorGain, Part
 from hpfr_pm.symbolic import Array
 
 #: Added to C(Z, Z), relative to its diagonal. It also keeps a zero variance off zero.
@@ -243,7 +243,7 @@ class LowRankHistory(Spectrum):
     def precision_diagonal(self) -> Array:
         return ((1 - self.leverage) / (self.noise * self.sd**2))[:, :, 0]
 
-    def gain(self, points: Array) -> Gain:
+    def gain(self, points: Array) -> FactorGain:
         """What the anchors miss of new points stays unexplained."""
         cross = (self._factors(points) @ self.turn).mT
-        return Gain(cross, cross * np.sqrt(1 - self.noise / self.total))
+        return FactorGain(cross, cross * np.sqrt(1 - self.noise / self.total))

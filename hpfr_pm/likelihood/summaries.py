@@ -30,15 +30,33 @@ class Part(NamedTuple):
     curvature: Curvature | None = None
 
 
-class Gain(NamedTuple):
-    """How a subject's history bears on new points. Both parts are (draws, rank, new points).
+class Gain(Protocol):
+    """How a subject's history bears on τ at new points, whose covariance with it is K."""
 
-    The conditional mean is cross′ × the last `rank` whitened rows of the residual.
-    The conditional covariance is SGS − explained′ explained.
-    """
+    def mean(self, white: Array) -> Array:
+        """Return K′Σ⁻¹ columns, (draws, new points, columns), from the whitened columns."""
 
-    cross: Array
-    explained: Array
+    def explained(self) -> Array:
+        """Return the diagonal of K′Σ⁻¹K, by which the variances fall, (draws, new points)."""
+
+    def explained_jointly(self) -> Array:
+        """Return all of K′Σ⁻¹K."""
+
+
+class FactorGain(NamedTuple):
+    """A `Gain` from two matrices, each (draws, rank, new points)."""
+
+    cross: Array  # meets the last `rank` whitened rows
+    root: Array  # root′ root = K′Σ⁻¹K
+
+    def mean(self, white: Array) -> Array:
+        return self.cross.mT @ white[:, white.shape[1] - self.cross.shape[1] :]
+
+    def explained(self) -> Array:
+        return np.einsum("srn,srn->sn", self.root, self.root)
+
+    def explained_jointly(self) -> Array:
+        return self.root.mT @ self.root
 
 
 class History(Protocol):

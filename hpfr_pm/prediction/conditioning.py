@@ -79,8 +79,7 @@ class Subject:
         rank = self.conditioner.solver.entries(self.length) // max(self.length, 1)
         return max(1, _AT_ONCE // (sets * max(width, repeats, rank, 50)))
 
-    def _loading(self, cross: Array, white: Array, mean: Array) -> Array:
-        loading = cross.mT @ white[:, white.shape[1] - cross.shape[1] :]
+    def _with_mean(self, loading: Array, mean: Array) -> Array:
         if self.conditioner.target != "random":
             loading[:, :, :-1] -= mean @ self.conditioner.space.design.to_coefficients
             loading[:, :, -1] += mean @ self.conditioner.beta
@@ -94,16 +93,14 @@ class Subject:
         conditioner, mean = self.conditioner, rows.mean[span]
         psi = conditioner.draws.psi
         if conditioner.target == "mean":
-            nothing, width = np.empty((len(psi), 0, len(mean))), self.columns.shape[1]
-            loading = self._loading(nothing, np.empty((len(psi), 0, width)), mean)
+            loading = self._with_mean(np.zeros((len(psi), len(mean), self.columns.shape[1])), mean)
             return loading, np.zeros(loading.shape[:2])
         points, loadings, variances = conditioner.space.points(rows, span), [], []
         for part, (factor, white) in zip(self.parts, self._whitened(), strict=True):
             key = part.start, _key(self.points), _key(points)
             gain = conditioner.remembered("gain", key, lambda: factor.gain(points))  # noqa: B023
-            loadings.append(self._loading(gain.cross, white, mean))
-            explained = np.einsum("srn,srn->sn", gain.explained, gain.explained)
-            variances.append(conditioner.solver.variance(psi[part], points) - explained)
+            loadings.append(self._with_mean(gain.mean(white), mean))
+            variances.append(conditioner.solver.variance(psi[part], points) - gain.explained())
         variance = np.maximum(np.concatenate(variances), 0)
         noise = conditioner.solver.noise(psi, points) if conditioner.target == "response" else 0
         return np.concatenate(loadings), variance + noise
@@ -121,9 +118,9 @@ class Subject:
         for index, psi in enumerate(conditioner.draws.psi):
             factor = self._factor(slice(index, index + 1))
             gain, white = factor.gain(distinct), factor.whiten(self.columns)
-            loading = self._loading(gain.cross[:, :, which.ravel()], white, mean)[0]
+            loading = self._with_mean(gain.mean(white)[:, which.ravel()], mean)[0]
             prior = conditioner.solver.between(psi[None], distinct[:, None], distinct[None])
-            root = _root(prior[0] - gain.explained[0].T @ gain.explained[0])[which.ravel()]
+            root = _root(prior[0] - gain.explained_jointly()[0])[which.ravel()]
             curves = rng.standard_normal((spread.shape[1], root.shape[1])) @ root.T
             if conditioner.target == "response":
                 sd = np.sqrt(conditioner.solver.noise(psi[None], points))
