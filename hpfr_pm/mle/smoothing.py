@@ -14,8 +14,9 @@ from hpfr_pm.mle.search import Search
 from hpfr_pm.mle.steps import first_shape
 from hpfr_pm.symbolic import Array
 
-#: How far a log strength may go from the one at which penalty and data weigh the same.
-_REACH = 18.0
+#: How far a log strength may go from the one at which penalty and data weigh the same, and how
+#: far below that it starts.
+_REACH, _LIGHT = 18.0, 3.0
 
 
 def penalised(problem: Problem, strengths: Array) -> Problem:
@@ -29,11 +30,11 @@ def penalised(problem: Problem, strengths: Array) -> Problem:
 
 
 def maximise(
-    search: Search, problem: Problem, first: Callable[[Problem], Run]
+    search: Search, problem: Problem, first: Callable[[Problem], Run], strengths: Array | None = None
 ) -> tuple[Run, Array, bool]:
     """Fit by `first`, and alternate between strengths and ECME where those are estimated.
 
-    Returns the run, the strengths, and whether they settled.
+    `strengths` are a start for those. Returns the run, the strengths, and whether they settled.
     """
     mean = problem.space.design.mean
     if mean.basis is None or not len(mean.differences):
@@ -41,16 +42,17 @@ def maximise(
     if mean.basis.penalty != "auto":
         strengths = np.full(len(mean.curves), mean.basis.penalty)
         return first(penalised(problem, strengths)), strengths, True
-    # Begin lightly smoothed: from a stiff mean, the subjects' process would take over its shape.
-    (beta, size), values = guesses.first_mean(problem), guesses.kernel_values(problem, [0])[0]
-    psi = guesses.covariance(problem, size, values, guesses.noise_share(problem, size))
-    state = problem.at(beta, psi, first_shape(problem), 1)
-    strengths = np.exp(_Marginal(problem, state).balance - 3)
+    if strengths is None:  # light: beside a stiff mean, the subjects' process would take its shape
+        beta, size = guesses.first_mean(problem)
+        values = guesses.kernel_values(problem, [0])[0]
+        psi = guesses.covariance(problem, size, values, guesses.noise_share(problem, size))
+        state = problem.at(beta, psi, first_shape(problem), 1)
+        strengths = np.exp(Marginal.at(problem, state).balance - _LIGHT)
     run = first(current := penalised(problem, strengths))
     for _ in range(60):
         if is_degenerate(current, run):
             break
-        better, gain = _Marginal(problem, run.state).best(strengths)
+        better, gain = Marginal.at(problem, run.state).best(strengths)
         if gain < 100 * search.tolerance:
             return run, strengths, True
         strengths, current = better, penalised(problem, better)
@@ -58,19 +60,25 @@ def maximise(
     return run, strengths, False
 
 
-class _Marginal:
+class Marginal:
     """The likelihood, taken as quadratic in β, integrated over the penalty's prior."""
 
-    def __init__(self, problem: Problem, state: State) -> None:
-        score, _, self.information, _ = quadratic(problem, state)
-        self.score, curves = score[: len(state.beta)], len(problem.space.design.mean.curves)
+    def __init__(self, problem: Problem, beta: Array, score: Array, information: Array) -> None:
+        self.score, self.information = score[: len(beta)], information
+        curves = len(problem.space.design.mean.curves)
         penalty = penalised(problem, np.ones(curves)).penalty
         assert penalty is not None
-        self.rows = penalty.rows.reshape(curves, -1, len(state.beta))
-        self.rough = (penalty.rows @ state.beta + penalty.shift).reshape(curves, -1)
+        self.rows = penalty.rows.reshape(curves, -1, len(beta))
+        self.rough = (penalty.rows @ beta + penalty.shift).reshape(curves, -1)
         self.matrices = self.rows.mT @ self.rows
         sizes = np.trace(self.matrices, axis1=1, axis2=2)
         self.balance = np.log(np.trace(self.information) / sizes / curves)
+
+    @classmethod
+    def at(cls, problem: Problem, state: State) -> "Marginal":
+        """Expand a problem that has no penalty around a state."""
+        score, _, information, _ = quadratic(problem, state)
+        return cls(problem, state.beta, score, information)
 
     def loss(self, logs: Array) -> tuple[float, Array]:
         """Return minus the log marginal likelihood, and its gradient in the log strengths."""
