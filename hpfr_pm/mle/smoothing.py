@@ -30,7 +30,10 @@ def penalised(problem: Problem, strengths: Array) -> Problem:
 
 
 def maximise(
-    search: Search, problem: Problem, first: Callable[[Problem], Run], strengths: Array | None = None
+    search: Search,
+    problem: Problem,
+    first: Callable[[Problem], Run],
+    strengths: Array | None = None,
 ) -> tuple[Run, Array, bool]:
     """Fit by `first`, and alternate between strengths and ECME where those are estimated.
 
