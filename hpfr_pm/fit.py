@@ -8,7 +8,7 @@ import pandas as pd
 
 from hpfr_pm import storage
 from hpfr_pm.forecaster import Forecaster, Model
-from hpfr_pm.inference import curves, influence, parameters, residuals, subjects, wald
+from hpfr_pm.inference import curves, influence, means, parameters, residuals, subjects, wald
 from hpfr_pm.inference.summary import Summary, summarise
 from hpfr_pm.prediction import dose
 from hpfr_pm.solution import Solution
@@ -23,7 +23,8 @@ class Fit(Forecaster[Model]):
     model : HPFR
         The model and its data.
     loglik : float
-        The marginal log-likelihood, constants included and any penalty left out.
+        The marginal log-likelihood, constants included and any penalty left out. Under REML it
+        is the restricted one, with nlme's constant, and penalised curves are integrated out.
     converged : bool
         Whether a maximum was reached.
     n_obs : int
@@ -37,27 +38,36 @@ class Fit(Forecaster[Model]):
         self.converged = bool(solution.estimate.converged)
 
     @property
+    def method(self) -> str:
+        """How it was fitted: "ml" or "reml"."""
+        return self.solution.method
+
+    @property
     def params(self) -> pd.Series:
         """The estimates. A fixed parameter is not among them."""
         return self.solution.results.params.copy()
 
     @property
     def cov_params(self) -> pd.DataFrame:
-        """Their covariance, from the observed information; NaN for those in `at_boundary`."""
+        """Their covariance, from the fit's own information; NaN for those in `at_boundary`."""
         return self.solution.results.cov_params.copy()
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors, from the observed information; NaN for those in `at_boundary`."""
+        """Their standard errors, from the fit's own information; NaN for those in `at_boundary`."""
         return self.solution.se
 
-    def standard_errors(self, information: str = "observed") -> pd.Series:
+    def standard_errors(self, information: str | None = None) -> pd.Series:
         """Return standard errors.
 
         Parameters
         ----------
-        information : {"observed", "expected"}
-            The information matrix to invert. nlme reports the expected one.
+        information : {None, "observed", "expected", "robust"}
+            The information matrix to invert. None is the fit's own: observed under ML, and
+            expected, as nlme reports, under REML (but for `ExponentialPower`).
+            "robust" is the CR2 sandwich over subjects, or
+            over the model's `cluster`, which holds even if the covariance is wrong. It changes
+            only the mean's errors; so does any choice under REML.
 
         Returns
         -------
@@ -66,7 +76,7 @@ class Fit(Forecaster[Model]):
         """
         return parameters.standard_errors(self.solution, information)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, information: str | None = None) -> pd.DataFrame:
         """Return Wald intervals, each on a scale that keeps it inside its parameter's range.
 
         A parameter on a bound gets an interval from that bound. One that the data do not
@@ -76,13 +86,16 @@ class Fit(Forecaster[Model]):
         ----------
         level : float
             The intervals' coverage.
+        information : {None, "observed", "expected", "robust"}
+            As in `standard_errors`. If robust, or under REML, the mean's coefficients take
+            Student's law, on Satterthwaite's degrees of freedom.
 
         Returns
         -------
         DataFrame
             `lower` and `upper`, by parameter.
         """
-        return parameters.intervals(self.solution, level)
+        return parameters.intervals(self.solution, level, information)
 
     @property
     def at_boundary(self) -> list[str]:
@@ -91,7 +104,7 @@ class Fit(Forecaster[Model]):
 
     @property
     def df(self) -> float:
-        """The number of parameters; penalised curves count by effective degrees of freedom."""
+        """The number of identified parameters; penalised curves count by their effective number."""
         return self.solution.df
 
     @property
@@ -125,7 +138,12 @@ class Fit(Forecaster[Model]):
         return curves.smoothing(self.solution)
 
     def coefficient_curves(
-        self, times: Any = None, *, level: float = 0.95, simultaneous: bool = False
+        self,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        information: str | None = None,
     ) -> pd.DataFrame:
         """Return the varying coefficients β(t), with confidence bands.
 
@@ -137,6 +155,8 @@ class Fit(Forecaster[Model]):
             The bands' coverage.
         simultaneous : bool
             Widen each band so that it holds its curve at all these times at once.
+        information : {None, "observed", "expected", "robust"}
+            As in `conf_int`.
 
         Returns
         -------
@@ -144,7 +164,71 @@ class Fit(Forecaster[Model]):
             A row for each term and time: `term`, the time column, `estimate`, `sd`, `lower`
             and `upper`.
         """
-        return curves.coefficient_curves(self.solution, times, level, simultaneous)
+        return curves.coefficient_curves(self.solution, times, level, simultaneous, information)
+
+    def means(
+        self, factor: str, at: Any = None, *, level: float = 0.95, information: str | None = None
+    ) -> pd.DataFrame:
+        """Estimate the population's mean for each level of a factor.
+
+        Other factors are averaged with equal weights, and other numbers are held at their mean.
+
+        Parameters
+        ----------
+        factor : str
+            A column of the formula or of `varying`.
+        at : mapping, optional
+            One value or several for other columns, such as the time. All combinations are taken.
+            It may also choose the factor's own levels.
+        level : float
+            The intervals' coverage.
+        information : {None, "observed", "expected", "robust"}
+            As in `standard_errors`.
+
+        Returns
+        -------
+        DataFrame
+            The factor, the columns of `at`, `estimate`, `se`, Satterthwaite's `df`, `lower` and
+            `upper`. What cannot be estimated is NaN, with a warning.
+        """
+        wanted = means.means(self.solution.design, factor, at)
+        return means.from_fit(self.solution, wanted, level, information).drop(columns="p_value")
+
+    def contrasts(
+        self,
+        factor: str,
+        at: Any = None,
+        *,
+        of: str = "value",
+        reference: Any = None,
+        adjust: str | None = None,
+        level: float = 0.95,
+        information: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate and test the difference between each level of a factor and a reference.
+
+        Parameters
+        ----------
+        factor, at, level, information
+            As in `means`.
+        of : {"value", "slope", "area"}
+            Compare the means; their slopes in time; or their integrals from the first time in `at`
+            to the last, by default over the fitted range. Where time is a factor there is no
+            slope, and an area is by trapezoids between its levels.
+        reference : optional
+            The level to subtract; by default the first.
+        adjust : {None, "holm", "simultaneous"}
+            Allow for the number of rows: by Holm's p-values, with Bonferroni's intervals; or by the
+            law of the largest statistic, which gains from the rows' correlation.
+
+        Returns
+        -------
+        DataFrame
+            As from `means`, with `contrast`, such as "b - a", in place of the factor, and with
+            `p_value`. An area's row shows its last time.
+        """
+        wanted = means.contrasts(self.solution.design, factor, at, of, reference)
+        return means.from_fit(self.solution, wanted, level, information, adjust)
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Return residuals, in the order and with the index of the fitted rows.
@@ -174,8 +258,17 @@ class Fit(Forecaster[Model]):
         """
         return influence.influence(self.solution, subjects)
 
-    def wald_tests(self) -> pd.DataFrame:
+    def wald_tests(self, *, information: str | None = None, average: bool = False) -> pd.DataFrame:
         """Test that each formula term, and each coefficient curve, is zero, given all the others.
+
+        Parameters
+        ----------
+        information : {None, "observed", "expected", "robust"}
+            As in `standard_errors`. For curves, prefer "robust".
+        average : bool
+            By default a term that is part of an interaction is tested at the other factors'
+            reference levels, so its test depends on the order of levels. True tests its average
+            over them, with equal weights. Either way, numbers that it interacts with are at 0.
 
         Returns
         -------
@@ -184,8 +277,11 @@ class Fit(Forecaster[Model]):
             factor's curves together. A penalised curve has a fractional, effective `df`.
             With few subjects χ² rejects too often, so `p_value_f` refers statistic / df to an F
             law on `df` and `df_subjects`: the subjects, less the mean's between-subject terms.
+
+            If robust, or under REML, both p-values refer `f_statistic` to an F law on a whole `df`
+            and on `df_subjects`, which is then Hotelling's or Satterthwaite's.
         """
-        return wald.wald_tests(self.solution)
+        return wald.wald_tests(self.solution, information, average)
 
     def dose_response(
         self, column: str, at: Any, *, doses: Any = None, target: str = "curve", **options: Any
@@ -226,17 +322,20 @@ class Fit(Forecaster[Model]):
         """
         storage.write(self.solution, path)
 
-    def summary(self, *, level: float = 0.95) -> Summary:
+    def summary(self, *, level: float = 0.95, information: str | None = None) -> Summary:
         """Return a report, which prints as text and shows as HTML in a notebook.
 
         Parameters
         ----------
         level : float
             The coverage of its intervals.
+        information : {None, "observed", "expected", "robust"}
+            As in `conf_int`. The tests of varying terms are always robust.
         """
-        return summarise(self.solution, level)
+        return summarise(self.solution, level, information)
 
     def __repr__(self) -> str:
-        state = "" if self.converged else ", NOT converged"
+        state = " by REML" * (self.solution.method == "reml")
+        state += "" if self.converged else ", NOT converged"
         model = self.solution.design.specification
         return f"<Fit of {model.formula!r}, {model.family!r}: loglik {self.loglik:.3f}{state}>"

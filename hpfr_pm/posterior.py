@@ -9,6 +9,7 @@ import pandas as pd
 from hpfr_pm.errors import DataError, check_count, check_level
 from hpfr_pm.fit import Fit
 from hpfr_pm.forecaster import Forecaster, Model
+from hpfr_pm.inference import means
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.solution import POSTERIOR_SETS, PosteriorDraws
@@ -74,6 +75,52 @@ class Posterior(Forecaster[Model]):
         median, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=1)
         columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "median": median}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, names).join(self._mixing)
+
+    def means(self, factor: str, at: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the population's mean for each level of a factor.
+
+        Parameters
+        ----------
+        factor, at
+            As in `Fit.means`.
+        level : float
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        DataFrame
+            The factor, the columns of `at`, the posterior mean as `estimate`, `sd`, `lower` and
+            `upper`.
+        """
+        wanted = means.means(self.solution.design, factor, at)
+        return means.from_posterior(self.solution, wanted, level)
+
+    def contrasts(
+        self,
+        factor: str,
+        at: Any = None,
+        *,
+        of: str = "value",
+        reference: Any = None,
+        adjust: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Summarise the difference between each level of a factor and a reference.
+
+        Parameters
+        ----------
+        factor, at, of, reference, level
+            As in `Fit.contrasts`.
+        adjust : {None, "simultaneous"}
+            Widen the intervals until they hold all rows at once, with that probability.
+
+        Returns
+        -------
+        DataFrame
+            As from `means`, with `contrast` in place of the factor.
+        """
+        wanted = means.contrasts(self.solution.design, factor, at, of, reference)
+        return means.from_posterior(self.solution, wanted, level, adjust)
 
     def compare(self, fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         """Set each maximum-likelihood estimate and its interval beside the posterior's.

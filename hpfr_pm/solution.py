@@ -1,7 +1,7 @@
 """What fitting leaves behind: a maximum with its information, or draws from the posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,8 +15,13 @@ from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import BACKENDS, Solver
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.bootstrap import AsymptoticLaw
-from hpfr_pm.mle.estimate import Estimate, estimate
+from hpfr_pm.mle.derivatives import expected_information, own_information, quadratic
+from hpfr_pm.mle.estimate import Estimate, estimate, restrict
+from hpfr_pm.mle.identifiability import Ridges, find_ridges, no_ridges
+from hpfr_pm.mle.mean_law import MeanLaw, ModelLaw
 from hpfr_pm.mle.problem import Problem
+from hpfr_pm.mle.restricted import criterion
+from hpfr_pm.mle.sandwich import Sandwich
 from hpfr_pm.mle.search import Search
 from hpfr_pm.mle.smoothing import penalised
 from hpfr_pm.mle.uncertainty import Uncertainty
@@ -25,6 +30,7 @@ from hpfr_pm.symbolic import Array
 
 #: The draws of the covariance parameters that a posterior predicts from. Each is a factorisation.
 POSTERIOR_SETS = 1000
+METHODS = ("ml", "reml")
 
 
 class Results(NamedTuple):
@@ -84,7 +90,47 @@ class Solution(Solved):
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The asymptotic law of the estimate."""
-        return Uncertainty(self.space, self.estimate)
+        return Uncertainty(self.space, self.estimate, self.ridges.members)
+
+    @cached_property
+    def ridges(self) -> Ridges:
+        """The parameters that this design cannot tell apart. On a ridge, one is always held."""
+        if self.stored is not None or not self.estimate.held.any():
+            return no_ridges(self.space)
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            return find_ridges(self.space, self.solver)
+
+    def is_own(self, information: str | None) -> bool:
+        """Check a user's `information`, and tell whether it is this fit's own."""
+        check_choice("information", information, (None, "observed", "expected", "robust"))
+        return information in (None, own_information(self.method, self.space.family))
+
+    def uncertainty_by(self, information: str | None) -> Uncertainty:
+        """Return the law under another information. Under REML, that is only β's."""
+        if self.is_own(information) or information == "robust":
+            return self.uncertainty
+        problem, mean = self.problem(), slice(self.space.n_mean)
+        state = problem.at(*self.space.split(self.estimate.working), 2)
+        if information == "expected":
+            matrix = expected_information(problem, state)
+        else:
+            matrix = quadratic(problem, state).information
+        if self.method == "reml":
+            block, matrix = matrix[mean, mean], self.estimate.information.copy()
+            matrix[mean, mean] = block
+        estimate = replace(self.estimate, information=matrix)
+        return Uncertainty(self.space, estimate, self.ridges.members)
+
+    def mean_law(self, information: str | None) -> MeanLaw:
+        """Return the law of β: from an information matrix, or robust."""
+        root = self.uncertainty_by(information).mean_root
+        if information == "robust":
+            return self._sandwich
+        return ModelLaw(root, self.uncertainty, self.problem, self.method == "reml")
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        return Sandwich(self.problem(), self.estimate)
 
     @cached_property
     def results(self) -> Results:
@@ -116,8 +162,8 @@ class Solution(Solved):
 
     @property
     def df(self) -> float:
-        """The number of parameters; penalised curves count by effective degrees of freedom."""
-        return float(self.estimate.freedom.sum() + len(self.space.parameters))
+        """The number of identified parameters; penalised curves count by their effective number."""
+        return float(self.estimate.freedom.sum() + len(self.space.parameters) - self.ridges.size)
 
     @property
     def aic(self) -> float:
@@ -134,6 +180,14 @@ class Solution(Solved):
         problem = Problem.build(self.space, self.solver, self.backend)
         return penalised(problem, self.estimate.strengths)
 
+    def recomputed(self) -> tuple[float, Array]:
+        """Work out afresh the log-likelihood that this fit reports, and the distances."""
+        problem = Problem.build(self.space, self.solver, "numpy")
+        if reml := self.method == "reml":
+            problem = penalised(problem, self.estimate.strengths)
+        state = problem.at(*self.space.split(self.estimate.working), 0)
+        return criterion(problem, state) if reml else state.objective, state.distance
+
     def refit(
         self, likelihood: Likelihood, progress: bool | None = False, *, near: bool = False
     ) -> "Solution":
@@ -143,16 +197,17 @@ class Solution(Solved):
         whole search would find. That search takes over if the climb fails.
         """
         usable = near and self.estimate.converged and likelihood.space.names == self.space.names
+        usable = usable and likelihood.specification.basis == self.design.specification.basis
         return solve(
             likelihood, method=self.method, progress=progress, near=self if usable else None
         )
 
-    def carried_to(self, space: ParameterSpace) -> Array:
-        """Return the maximum as a working vector of the same model on other rows."""
+    def carried_to(self, space: ParameterSpace) -> Estimate:
+        """Return the estimate as a start for the same model on other rows."""
         working = space.working(self.space.natural(self.estimate.working))
         lower, upper = np.array([(p.lower, p.upper) for p in space.parameters]).T
         working[space.n_mean :] = working[space.n_mean :].clip(lower, upper)
-        return working
+        return replace(self.estimate, working=working)
 
     def centre(self) -> Draws:
         return self.space.as_draws(self.estimate.working)
@@ -160,7 +215,7 @@ class Solution(Solved):
     @cached_property
     def _law(self) -> AsymptoticLaw:
         with np.errstate(all="ignore"):
-            return AsymptoticLaw(self.problem(), self.uncertainty)
+            return AsymptoticLaw(self.problem(), self.uncertainty, self.method == "reml")
 
     def sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
         return self._law.sample(rng, count, repeats)
@@ -218,7 +273,7 @@ def solve(
     near: Solution | None = None,
 ) -> Solution:
     """Maximise a likelihood, with `HPFR.fit`'s options. `preface` opens a warning of failure."""
-    check_choice("method", method, ("ml",))
+    check_choice("method", method, METHODS)
     check_choice("backend", backend, BACKENDS)
     max_iter = (200 if accelerate else 5000) if max_iter is None else max_iter
     check_count("max_iter", max_iter)
@@ -231,8 +286,11 @@ def solve(
         def report(stage: str, loglik: float) -> None:
             shown.update(f"{stage}: log-likelihood {loglik:.3f}")
 
+        search = Search(tol, max_iter, report)
         start = None if near is None else near.carried_to(space)
-        found, trouble = estimate(problem, Search(tol, max_iter, report), accelerate, start)
+        found, trouble = estimate(problem, search, accelerate, start)
+        if method == "reml":
+            found, trouble = restrict(problem, search, found, thorough=near is None)
         solver.warn_of_low_rank(found.working[space.psi], space)
     if trouble:
         warn(preface + trouble, ConvergenceWarning)

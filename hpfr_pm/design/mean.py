@@ -1,5 +1,8 @@
 """The mean's design A: fixed effects, then varying coefficients, less aliased columns."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +14,16 @@ from hpfr_pm.symbolic import Array
 
 #: A row that breaks a relation of the fitted columns by more than this lies outside their span.
 _ESTIMABLE = 1e-6
+
+
+class Term(NamedTuple):
+    """A term of the formula or of `varying`."""
+
+    name: str
+    columns: frozenset[str]  # of the table, apart from the time of a curve
+    varying: bool
+    positions: Array  # in A
+    aliased: bool  # some of its columns were dropped
 
 
 def estimable(aliasing: Array) -> Array:
@@ -28,6 +41,14 @@ def drop_aliased(encoder: Encoder, keep: Array, quiet: tuple[str, ...] = ()) -> 
             "constant or a combination of other columns or of the splines."
         )
     return [name for name, kept in named.items() if kept]
+
+
+def _terms(encoder: Encoder) -> Iterator[tuple[str, frozenset[str], list[str]]]:
+    """Yield each term's name, the columns that it reads, and those that it makes."""
+    formula = encoder.formula
+    for term, (name, made) in zip(formula.terms, encoder.terms.items(), strict=True):
+        factors = (formula.factors[f.expr] for f in term.factors if f.expr in formula.factors)
+        yield name, frozenset(n for factor in factors for n in factor.inputs.values()), made
 
 
 class MeanDesign:
@@ -91,6 +112,26 @@ class MeanDesign:
                     "is zero, or follows the others, over part of the range. Use fewer knots or "
                     'BSpline(penalty="auto"), or drop it from varying=.'
                 )
+
+    @property
+    def coded(self) -> set[str]:
+        """The columns that C() makes factors of."""
+        return self.fixed.formula.categories | (
+            self.varying.formula.categories if self.varying else set()
+        )
+
+    @property
+    def formula_terms(self) -> list[Term]:
+        """Every term, in the order of A. One that is wholly aliased has no positions."""
+        terms = []
+        for name, columns, names in _terms(self.fixed):
+            at = np.array(self.terms.get(name, []), int)
+            terms.append(Term(name, columns, False, at, len(at) < len(names)))
+        for name, columns, names in _terms(self.varying) if self.varying else ():
+            curves = [self.curves[curve] for curve in names if curve in self.curves]
+            at = np.array(curves, int).ravel()
+            terms.append(Term(f"varying[{name}]", columns, True, at, len(curves) < len(names)))
+        return terms
 
     def scaled_differences(self) -> Array:
         """Return the penalty's rows in the units of A's own, so that the two can be stacked."""

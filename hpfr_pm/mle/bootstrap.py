@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpfr_pm.likelihood.parameter_space import Draws
+from hpfr_pm.mle import restricted
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.steps import beta_step
 from hpfr_pm.mle.uncertainty import Uncertainty, square_root
@@ -29,7 +30,8 @@ class AsymptoticLaw:
     likelihood, and shortened on the side where that falls much faster than the normal law says.
     """
 
-    def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
+    def __init__(self, problem: Problem, uncertainty: Uncertainty, reml: bool) -> None:
+        self.reml = reml
         space, working = problem.space, uncertainty.estimate.working
         self.beta, self.n_psi = working[: space.n_mean], space.form.size
         lower = uncertainty.transform.lower.copy()
@@ -57,9 +59,10 @@ class AsymptoticLaw:
         value = self.transform.point(x)
         try:
             state = problem.at(self.beta, value[: self.n_psi], value[self.n_psi :], 0)
+            state = beta_step(problem, state, rescale=False)
+            return restricted.criterion(problem, state) if self.reml else state.objective
         except np.linalg.LinAlgError:
             return -np.inf
-        return beta_step(problem, state, rescale=False).objective
 
     def _reach(self, problem: Problem, peak: float, axis: Array) -> float:
         share = 1.0

@@ -1,16 +1,21 @@
 """Running a fit, and the plain record that it leaves."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
-from hpfr_pm.mle import degeneracy, plain, smoothing
-from hpfr_pm.mle.derivatives import quadratic
+from hpfr_pm.mle import degeneracy, plain, restricted, smoothing
+from hpfr_pm.mle.derivatives import mean_information, own_information, quadratic
 from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.identifiability import null_directions
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.steps import solve_positive
+from hpfr_pm.mle.transform import Transform
+from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 
 #: Below this information in transformed coordinates (a standard error of e³⁰), a direction is flat.
@@ -26,7 +31,7 @@ class Estimate:
     path: Array
     converged: bool
     score: Array
-    information: Array  # observed, with any penalty
+    information: Array  # observed, with any penalty; under REML, β has a block of its own
     distance: Array
     strengths: Array  # each curve's penalty; empty without one
     freedom: Array  # effective degrees of freedom of each mean coefficient
@@ -37,26 +42,53 @@ class Estimate:
 
 
 def estimate(
-    problem: Problem, search: Search, accelerate: bool, near: Array | None = None
+    problem: Problem, search: Search, accelerate: bool, near: Estimate | None = None
 ) -> tuple[Estimate, str | None]:
     """Maximise the likelihood. Returns the estimate and, if that is no maximum, the reason.
 
-    From a working vector `near` a maximum, no other start is tried unless that one fails.
+    From an estimate `near` a maximum, no other start is tried unless that one fails.
     """
+    starts: list[tuple[Callable[[Problem], Run], Array | None]]
+    starts = [(search.maximise if accelerate else partial(plain.maximise, search), None)]
     if near is not None:
-        found, trouble = _estimate(problem, search, partial(search.refine, working=near))
+        starts.insert(0, (partial(search.refine, working=near.working), near.strengths))
+    for first, guess in starts:
+        run, strengths, settled = smoothing.maximise(search, problem, first, guess)
+        current = smoothing.penalised(problem, strengths)
+        found, trouble = _record(current, search, run, strengths, settled)
         if trouble is None:
-            return found, None
-    first = search.maximise if accelerate else partial(plain.maximise, search)
-    return _estimate(problem, search, first)
+            break
+    return found, trouble
 
 
-def _estimate(
-    problem: Problem, search: Search, first: Callable[[Problem], Run]
+def restrict(
+    problem: Problem, search: Search, start: Estimate, thorough: bool
 ) -> tuple[Estimate, str | None]:
-    run, strengths, settled = smoothing.maximise(search, problem, first)
-    problem, state = smoothing.penalised(problem, strengths), run.state
-    path = run.path
+    """Go on from the likelihood's maximum to REML's. Penalties keep their strengths."""
+    problem = smoothing.penalised(problem, start.strengths)
+    # Where ML has lost a part of Σ, REML's larger variances may want it back, at any length.
+    doubtful = thorough and (bool(start.held.any()) or not start.converged)
+    run = restricted.maximise(search, problem, start.working, doubtful)
+    found, trouble = _record(problem, search, run, start.strengths, True)
+    size, state = len(run.state.beta), run.state
+    score, extra = restricted.adjustment_derivatives(problem, state)
+    mean = found.information[:size, :size]
+    if own_information("reml", problem.family) == "expected":
+        mean = mean_information(problem, state)
+    information = linalg.block_diag(mean, _profiled(found.information, size) + extra)
+    return replace(
+        found,
+        loglik=run.path[-1],
+        score=found.score + np.pad(score, (size, 0)),
+        information=information,
+        held=_boundaries_of(problem, run, information)[1],
+    ), trouble
+
+
+def _record(
+    problem: Problem, search: Search, run: Run, strengths: Array, settled: bool
+) -> tuple[Estimate, str | None]:
+    state, path = run.state, run.path
     if not run.profile.exact:
         run = begin(problem, problem.at(state.beta, state.psi, state.shape, 2))
     score, information, least_squares, _ = quadratic(problem, run.state)
@@ -66,10 +98,7 @@ def _estimate(
         shrunk = back @ np.linalg.lstsq(least_squares, problem.penalty.matrix)[0]
         shrunk = shrunk @ np.linalg.inv(back)
         freedom, loglik = 1 - np.diag(shrunk), loglik + problem.penalty.value(state.beta)
-    transform = run.profile.transform
-    side = (transform.value >= transform.upper * (1 - 1e-9)) * 1
-    side -= transform.value <= transform.lower + 1e-9 * np.abs(np.nan_to_num(transform.lower))
-    side[len(state.psi) - 1] = -int(state.psi[-1] < 3 * transform.lower[len(state.psi) - 1])
+    side, held = _boundaries_of(problem, run, information)
     trouble = _trouble(problem, run, search, settled, len(path) - 1)
     found = Estimate(
         working=state.working,
@@ -81,9 +110,9 @@ def _estimate(
         distance=state.distance,
         strengths=strengths,
         freedom=freedom,
-        unit=transform.unit,
+        unit=run.profile.transform.unit,
         side=side,
-        held=_held(problem, run, information, side != 0),
+        held=held,
     )
     return found, trouble
 
@@ -100,17 +129,44 @@ def _trouble(problem: Problem, run: Run, search: Search, settled: bool, steps: i
     )
 
 
-def _held(problem: Problem, run: Run, information: Array, held: Array) -> Array:
-    """Add to `held` as few parameters as leave the rest a regular information matrix."""
-    size, unit = len(run.state.beta), run.profile.transform.unit
-    profiled = information[size:, size:] + information[size:, :size] @ -run.profile.beta_move[:, 1:]
-    profiled = profiled * np.outer(unit, unit)
+def _profiled(information: Array, size: int) -> Array:
+    """Return the information of ψ and the shapes, with the `size` entries of β following them."""
+    cross = information[:size, size:]
+    follow = solve_positive(information[:size, :size], cross)
+    follow = np.linalg.lstsq(information[:size, :size], cross)[0] if follow is None else follow
+    return information[size:, size:] - cross.T @ follow
+
+
+def _boundaries_of(problem: Problem, run: Run, information: Array) -> tuple[Array, Array]:
+    curvature = run.state.summaries.curvature
+    assert curvature is not None
+    fisher = curvature.fisher.sum(axis=0)
+    return boundaries(problem.parameters, run.profile.transform, information, fisher)
+
+
+def boundaries(
+    parameters: Sequence[Parameter], transform: Transform, information: Array, fisher: Array
+) -> tuple[Array, Array]:
+    """Return `Estimate`'s `side`, and as few `held` as leave the rest a regular information.
+
+    `fisher` is Σ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ), in ψ. The identity will do, at the risk of missing a ridge.
+    """
+    value, noise = transform.value, len(fisher) - 1
+    side = (value >= transform.upper * (1 - 1e-9)) * 1
+    side -= value <= transform.lower + 1e-9 * np.abs(np.nan_to_num(transform.lower))
+    side[noise] = -int(value[noise] < 3 * transform.lower[noise])
+    held, profiled = side != 0, _profiled(information, len(information) - len(value))
+    profiled *= np.outer(transform.unit, transform.unit)
     # Of parameters that trade off exactly, the noise variance is the one to keep.
-    blame = np.array([0.2 if p.kind == "noise" else 1.0 for p in problem.parameters])
+    blame = np.array([0.2 if p.kind == "noise" else 1.0 for p in parameters])
+    fisher = linalg.block_diag(fisher, np.eye(len(value) - len(fisher)))
     while not held.all():
         free = np.flatnonzero(~held)
         roots, axes = np.linalg.eigh(profiled[free][:, free])
         if roots[0] > _FLAT:
-            break
+            # The score that is left bends a curved ridge, but not in the expected information.
+            free = free[np.diag(fisher)[free] > 0]
+            if not (axes := null_directions(fisher[free][:, free])).size:
+                break
         held[free[np.argmax(np.abs(axes[:, 0]) * blame[free])]] = True
-    return held
+    return side, held

@@ -40,10 +40,14 @@ def _inference_transform(transform: Transform, error: Array, reaches_zero: Array
 
 
 class Uncertainty:
-    """The asymptotic law of an estimate. Held parameters stay at their values."""
+    """The asymptotic law of an estimate. Held parameters stay at their values.
 
-    def __init__(self, space: ParameterSpace, estimate: Estimate) -> None:
-        self.space, self.estimate = space, estimate
+    `unidentified` marks the natural parameters on a ridge. Some of them are free, and so carry the
+    error of what the data do determine, but none has an error of its own.
+    """
+
+    def __init__(self, space: ParameterSpace, estimate: Estimate, unidentified: Array) -> None:
+        self.space, self.estimate, self.unidentified = space, estimate, unidentified
         self.free = np.concatenate([np.ones(space.n_mean, dtype=bool), ~estimate.held])
         self.covariance = self.inverse(estimate.information)
         self.natural = space.natural(estimate.working)
@@ -83,7 +87,7 @@ class Uncertainty:
             absent |= np.bincount(rows, self.free[space.random]) == 0
             singular = zero[diagonal].any() or marks[space.random].any()
             marks[space.random] = [*absent, *[singular] * len(space.pairs)]
-        return marks
+        return marks | self.unidentified
 
     @cached_property
     def transform(self) -> Transform:
@@ -110,7 +114,8 @@ class Uncertainty:
         if space.form.full:
             ends[:, space.random] = self._effect_intervals(z, error[space.random])
         limits = space.limits()
-        return np.clip(ends.T, limits[:, :1], limits[:, 1:])
+        inside = np.clip(ends.T, limits[:, :1], limits[:, 1:])
+        return np.where(self.unidentified[:, None], limits, inside)
 
     def _held_interval(self, index: int, z: float, whole: Transform) -> Array:
         """Go in from a bound until the quadratic model has fallen by z²/2."""

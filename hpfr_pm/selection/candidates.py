@@ -83,6 +83,39 @@ def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = Fa
             )
 
 
+def check_same_criterion(candidates: Mapping[Any, Fit | HPFR]) -> None:
+    """Refuse a REML fit beside one by ML, or beside one of another mean. A model counts as ML."""
+    restricted = {
+        name: candidate.solution.design
+        for name, candidate in candidates.items()
+        if isinstance(candidate, Fit) and candidate.method == "reml"
+    }
+    if not restricted:
+        return
+    (name, first), *others = restricted.items()
+    for other in (other for other in candidates if other not in restricted):
+        raise DataError(
+            f"{name!r} is fitted by REML and {other!r} by ML. REML's likelihood is that of the "
+            "residuals, not of the data, so the two cannot be compared. Fit both by one method."
+        )
+    for other, second in others:
+        if not _same_mean(first, second):
+            raise DataError(
+                f"{name!r} and {other!r} are fitted by REML but differ in their mean, or in its "
+                "units or coding. REML's likelihood is that of the residuals from the mean, so "
+                'they cannot be compared. Fit both by method="ml", or use fit.wald_tests().'
+            )
+
+
+def _same_mean(first: Design, second: Design) -> bool:
+    """Compare what REML depends on: the least-squares residuals, and the determinant of A′A."""
+    if first.mean.differences.shape != second.mean.differences.shape:
+        return False
+    volumes = [np.linalg.slogdet(design.to_coefficients)[1] for design in (first, second)]
+    gap = np.abs(np.sort(first.residual) - np.sort(second.residual)).max()
+    return bool(np.ptp(volumes) < 1e-6 and gap < 1e-6 * first.residual.std())
+
+
 def _measurements(design: Design, by_subject: bool, by_time: bool) -> list[Array]:
     rows = design.rows
     ids = np.array([str(spelling(label)) for label in rows.subjects.tolist()])[rows.code]

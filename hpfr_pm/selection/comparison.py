@@ -12,7 +12,13 @@ from hpfr_pm.errors import DataError, warn
 from hpfr_pm.fit import Fit
 from hpfr_pm.inference.influence import influence, places
 from hpfr_pm.model import HPFR
-from hpfr_pm.selection.candidates import check_same_rows, labels, model_of, named
+from hpfr_pm.selection.candidates import (
+    check_same_criterion,
+    check_same_rows,
+    labels,
+    model_of,
+    named,
+)
 
 
 def compare(
@@ -27,7 +33,8 @@ def compare(
     Parameters
     ----------
     fits : list or dict of Fit or HPFR
-        A model is fitted here. One that fails gets a row with its `error`, and a warning.
+        A model is fitted here, by ML. One that fails gets a row with its `error`, and a warning.
+        REML fits stand only beside other REML fits of the same mean.
     without : list of ids, optional
         Refit each without these subjects, and show how far each fixed effect moves.
     n_jobs : int, optional
@@ -44,6 +51,7 @@ def compare(
     """
     candidates = named(fits)
     check_same_rows(candidates)
+    check_same_criterion(candidates)
     if without is not None:
         known = model_of(next(iter(candidates.values()))).likelihood.design.rows.subjects
         without = known[places(known, without)].tolist()

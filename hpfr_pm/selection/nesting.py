@@ -5,12 +5,17 @@ from itertools import permutations
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from hpfr_pm import families, kernels
+from hpfr_pm.design.design import Design
+from hpfr_pm.design.rank import independent
 from hpfr_pm.errors import DataError
 from hpfr_pm.families import Family
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.kernels.base import Combination, Product, Sum
+from hpfr_pm.likelihood.likelihood import Likelihood
+from hpfr_pm.mle.identifiability import find_ridges
 from hpfr_pm.model import HPFR
 from hpfr_pm.selection.candidates import common_order
 from hpfr_pm.symbolic import Array
@@ -42,25 +47,77 @@ _INSIDE, _ON_BOUND, _IRREGULAR = Place(), Place(bounds=1), Place(irregular=True)
 
 def locate(smaller: HPFR, larger: HPFR) -> Place:
     """Place one model inside another of the same rows, or refuse."""
-    (mean, random), (wider_mean, wider_random) = _matrices(smaller), _matrices(larger)
-    if not _spans(wider_mean, mean):
+    both = smaller.likelihood, larger.likelihood
+    small, large = (likelihood.design for likelihood in both)
+    if not _spans(_sorted(large, "mean"), _sorted(small, "mean")):
         _refuse("its mean has terms or knots that the larger one lacks")
-    place = _random(
-        random, wider_random, smaller.likelihood.space.form.full, larger.likelihood.space.form.full
-    )
-    if place is None:
-        _refuse("its random effects, or their correlations, are not among the larger one's")
-    kernel = _kernel(smaller.kernel, larger.kernel)
-    if kernel is None:
-        _refuse(f"the kernel {smaller.kernel!r} is no known special case of {larger.kernel!r}")
-    anchors: list[Any] = [model.likelihood.solver.anchors for model in (smaller, larger)]
-    if smaller.kernel and not np.array_equal(*anchors):
-        _refuse("the two approximate their kernels differently")
-    family = _family(smaller.family, larger.family)
+    place = _INSIDE if _holds_any_covariance(*both) else _covariance(*both)
+    own, other = smaller.family, larger.family
+    family = _family(own, other)
     if family is None:
-        _refuse(f"the family {smaller.family!r} is no known special case of {larger.family!r}")
-    penalised = any(len(model.likelihood.design.mean.differences) for model in (smaller, larger))
-    return place + kernel + family + Place(irregular=penalised)
+        _refuse(f"the family {own!r} is no known special case of {other!r}")
+    penalised = any(len(design.mean.differences) for design in (small, large))
+    return place + family + Place(irregular=penalised)
+
+
+def _holds_any_covariance(smaller: Likelihood, larger: Likelihood) -> bool:
+    """Tell whether the larger is unstructured over visits that settle all of the smaller's Σ."""
+    design, visits = larger.design, _sorted(larger.design, "random")
+    if not (larger.space.form.full and larger.space.form.width == visits.shape[1]):
+        return False
+    if not (np.isin(visits, (0, 1)).all() and (visits.sum(axis=1) == 1).all()):
+        return False
+    repeated = pd.MultiIndex.from_arrays([design.rows.code, visits.argmax(axis=1)]).has_duplicates
+    points = smaller.space.points(smaller.design.rows)[common_order(smaller.design)]
+    return not repeated and _spans(visits, points)
+
+
+def _covariance(smaller: Likelihood, larger: Likelihood) -> Place:
+    small, large = smaller.design, larger.design
+    effects = _sorted(small, "random"), _sorted(large, "random")
+    random = _random(*effects, smaller.space.form.full, larger.space.form.full)
+    if random is None:
+        _refuse("its random effects, or their correlations, are not among the larger one's")
+    kernel = _kernel(small.kernel, large.kernel)
+    if kernel is None:
+        _refuse(f"the kernel {small.kernel!r} is no known special case of {large.kernel!r}")
+    anchors: list[Any] = [smaller.solver.anchors, larger.solver.anchors]
+    if small.kernel and not np.array_equal(*anchors):
+        _refuse("the two approximate their kernels differently")
+    for name in small.kernel_columns:
+        if not np.allclose(_kernel_column(small, name), _kernel_column(large, name), 1e-12, 0):
+            _refuse(f"the kernel's column {name!r} differs between their tables")
+    place = random + kernel + _spread(small, large)
+    # Along a ridge, a variance of zero need not be on the edge of what Σ can be.
+    if place.bounds and not place.irregular and find_ridges(larger.space, larger.solver).size:
+        return place + _IRREGULAR
+    return place
+
+
+def _kernel_column(design: Design, name: str) -> Array:
+    values = _sorted(design, "kernel")[:, design.kernel_columns.index(name)]
+    return pd.factorize(values)[0] if name in design.kernel_levels else values
+
+
+def _spread(small: Design, large: Design) -> Place:
+    """Place S and N. Weights are an offset in the noise's log sd, which terms may make up for."""
+    (scale, noise, offset), (wider_scale, wider_noise, wider_offset) = (
+        (_sorted(d, "scale"), _sorted(d, "noise_scale"), np.log(_sorted(d, "weight")).sum(axis=1))
+        for d in (small, large)
+    )
+    if small.kernel is None and not small.random_names:  # with noise alone, S and N do the same
+        noise, wider_noise = np.hstack([scale, noise]), np.hstack([wider_scale, wider_noise])
+        scale = scale[:, :0]
+    ones = np.ones((len(offset), 1))
+    wider_scale, wider_noise = np.hstack([ones, wider_scale]), np.hstack([ones, wider_noise])
+    if not _spans(wider_scale, scale):
+        _refuse("its scale= has terms that the larger one lacks")
+    if not _spans(wider_noise, noise):
+        _refuse("its noise_scale= has terms that the larger one lacks")
+    gap = offset - wider_offset
+    if np.ptp(gap) > 1e-9 and not _spans(wider_noise, (gap - gap.mean())[:, None]):
+        _refuse("the two have different weights=")
+    return Place(irregular=not independent(wider_noise).all())
 
 
 def _refuse(reason: str) -> NoReturn:
@@ -70,10 +127,8 @@ def _refuse(reason: str) -> NoReturn:
     )
 
 
-def _matrices(model: HPFR) -> tuple[Array, Array]:
-    design = model.likelihood.design
-    order = common_order(design)
-    return design.rows.mean[order], design.rows.random[order]
+def _sorted(design: Design, matrix: str) -> Array:
+    return getattr(design.rows, matrix)[common_order(design)]
 
 
 def _spans(wider: Array, columns: Array) -> bool:

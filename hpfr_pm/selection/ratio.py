@@ -10,7 +10,7 @@ from hpfr_pm import parallel, simulate
 from hpfr_pm.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
 from hpfr_pm.fit import Fit
 from hpfr_pm.seeds import Seed, entropy
-from hpfr_pm.selection.candidates import check_same_rows, common_order
+from hpfr_pm.selection.candidates import check_same_criterion, check_same_rows, common_order
 from hpfr_pm.selection.nesting import locate
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
@@ -68,7 +68,8 @@ def likelihood_ratio_test(
     Parameters
     ----------
     smaller, larger : Fit
-        Models that are not nested are refused, with the reason.
+        Models that are not nested are refused, with the reason. REML fits must both be so, and
+        have the same mean.
     method : {"auto", "bootstrap"}
         "auto" takes χ² where no parameter is on a bound, and a mixture of two χ² laws where one
         is: one more random effect, or Student-t against normal. Otherwise, as for a kernel, the
@@ -90,6 +91,7 @@ def likelihood_ratio_test(
     check_choice("method", method, ("auto", "bootstrap"))
     check_count("n_simulations", n_simulations)
     check_same_rows({"smaller": smaller, "larger": larger}, same_layout=True)
+    check_same_criterion({"smaller": smaller, "larger": larger})
     place, freedom = locate(smaller.model, larger.model), larger.df - smaller.df
     penalised = any(len(fit.solution.estimate.strengths) for fit in (smaller, larger))
     if freedom == 0 or (freedom < 0 and not penalised):

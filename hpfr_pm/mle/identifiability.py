@@ -1,0 +1,90 @@
+"""Parameters that no responses could tell apart, such as two variances that Σ holds as a sum.
+
+That is a property of the design. So it is read at typical values, and not at the estimate, where
+a variance of zero also hides its lengthscale.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
+from hpfr_pm.likelihood.solver import Plan, Solver
+from hpfr_pm.symbolic import Array
+
+#: An eigenvalue of Fisher's information, scaled to a unit diagonal, below which it is rounding.
+_NULL = 1e-12
+#: Most designs show every parameter in this many subjects, cut to this many rows.
+_GLIMPSE = 30
+#: One point can be unlucky, as when two lengthscales nearly agree.
+_TRIES = 3
+
+
+class Ridges(NamedTuple):
+    """The directions in which the parameters can move while every Σ stays the same."""
+
+    size: int
+    members: Array  # marks the natural parameters that move
+
+
+def null_directions(fisher: Array) -> Array:
+    """Return the directions without information, as columns, in units of each one's own."""
+    scale = np.sqrt(np.maximum(np.diag(fisher), 1e-300))
+    roots, axes = np.linalg.eigh(fisher / np.outer(scale, scale))
+    return axes[:, roots < _NULL]
+
+
+def typical_psi(space: ParameterSpace, solver: Solver, turn: int) -> Array:
+    """Return a ψ in which all parts of Σ matter and nothing is special. `turn` picks lengths."""
+    form, rng = space.form, np.random.default_rng(turn)
+    parameters, psi = space.parameters[: form.size], rng.uniform(0.7, 1.3, form.size)
+    for order, index in enumerate(i for i, p in enumerate(parameters) if p.starts):
+        starts = parameters[index].starts
+        psi[index] *= starts[(turn + order + 1) % len(starts)]
+    if form.full:
+        psi[form.effects] *= [1 if i == j else 0.3 for i, j in form.entries]
+    variances = np.flatnonzero([parameter.kind == "variance" for parameter in parameters])
+    alone = np.tile(np.where(space.degrees > 0, 0, psi), (len(variances) + 1, 1))
+    alone[np.arange(len(variances)), variances] = 1
+    rows = space.design.rows
+    points = space.points(rows, slice(None, None, 1 + len(rows.y) // 5003))
+    *levels, fixed = solver.variance(alone, points).mean(axis=1)
+    psi[variances] /= [level - fixed if level > fixed else 1 for level in levels]
+    return psi * (np.mean(space.design.residual**2) / 3) ** space.degrees
+
+
+def find_ridges(space: ParameterSpace, solver: Solver) -> Ridges:
+    """Find the directions of ψ that leave every subject's Σ as it is."""
+    rows, found = space.design.rows, []
+    early = np.arange(len(rows.y)) - rows.starts[rows.code] < _GLIMPSE
+    glimpse = early & (rows.code % (1 + len(rows.subjects) // _GLIMPSE) == 0)
+    for part in (rows.take(glimpse), rows):
+        plan = Plan(solver, part, space.points(part), "numpy")
+        for turn in range(_TRIES):
+            with suppress(np.linalg.LinAlgError):
+                psi = typical_psi(space, solver, turn)
+                curvature = plan.summarise(psi, part.mean[:, :0], 0 * part.y, 2).curvature
+                assert curvature is not None
+                ridges = _ridges_at(space, psi, curvature.fisher.sum(axis=0))
+                if not ridges.size:
+                    return ridges
+                found += [ridges] * (part is rows)
+    return min(found, key=lambda ridges: ridges.size, default=no_ridges(space))
+
+
+def no_ridges(space: ParameterSpace) -> Ridges:
+    """Return the result for a model in which every parameter is identified."""
+    return Ridges(0, np.zeros(len(space.names), bool))
+
+
+def _ridges_at(space: ParameterSpace, psi: Array, fisher: Array) -> Ridges:
+    null, members = null_directions(fisher), no_ridges(space).members
+    if null.size:
+        working = np.ones(len(members))
+        working[space.psi] = psi
+        unit = np.where(np.diag(fisher) > 0, np.diag(fisher), psi**-2) ** -0.5
+        slopes = space.jacobian(working)[space.psi, space.psi] * unit
+        moved = np.linalg.norm(slopes @ null, axis=1) / np.linalg.norm(slopes, axis=1)
+        members[space.psi] = moved > np.sqrt(_NULL)
+    return Ridges(null.shape[1], members)
