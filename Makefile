@@ -27,6 +27,7 @@ lint: $(VENV)/installed-dev
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports
+	$(RUN) .ci/check_api.py
 
 api: $(VENV)/installed-test
 	$(RUN) docs/write_api.py

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
+from formulaic.parser.algos import tokenize
 
 from hpfr_pm.design.expression import KNOWN, Expression, remembers
 from hpfr_pm.design.table import nearest_column
@@ -47,12 +48,12 @@ def refuse_other_syntax(text: str, tokens: list[Any]) -> None:
             raise DataError(f"A formula has no as.factor(). Write C({name[1]}).")
 
 
-def refuse_arithmetic(text: str, tokens: list[Any], saved: bool) -> None:
+def refuse_arithmetic(text: str, saved: bool) -> None:
     """Refuse a response such as `y - base`, in which `-` would only remove a term."""
-    own = [token for token in tokens[2:] if token.kind.value != "context"]  # after "0 +"
+    own = [token for token in tokenize(text) if token.kind.value != "context"]
     words = [token.token for token in own if token.token != ":"]
     if len(set(words)) < len(words) or any(t.kind.value == "operator" and t != ":" for t in own):
-        cure = f"Write I({text.removeprefix('0 + ').strip().replace('^', '**')})."
+        cure = f"Write I({text.strip().replace('^', '**')})."
         if not saved:
             raise DataError(f"The response must be one numeric column, or be inside I(). {cure}")
         warn(f"{IGNORED} {cure}")

@@ -20,7 +20,7 @@ _DATE = re.compile(
 )
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
 #: A number with a word, as in "Week 4" or "4 mg". A limit, as in "<50", is none.
-_LABELLED = re.compile(r"\s*([^\W\d][^\d<>≤≥]*\d+(\.\d+)?\D*|-?\d+(\.\d+)?\s*[^\W\d]\D*)\s*")
+_LABELLED = re.compile(r"\s*([^\W\d][^\d<>≤≥]*\d+(\.\d+)?\D*|-?\d+(\.\d+)?\s*[^\W\d]\D*)")
 _NO_VALUE = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "missing"}
 #: Text that reads as numbers is a factor up to this many whole codes, or half as many decimals.
 _MOST_CODES = 8
@@ -172,7 +172,7 @@ def _refuse_measurements(name: str, levels: list[Any]) -> None:
     texts = [unicodedata.normalize("NFKC", str(level)).strip() for level in levels]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
     dates = [text for text in texts if _DATE.fullmatch(text)]
-    others = [text for text in texts if isinstance(spelling(text), str)]
+    others = [text for text in texts if not _is_number(text)]
     decimals = any(not text.lstrip("+-").isdigit() for text in numbers)
     measured = len(numbers) > (_MOST_CODES // 2 if decimals else _MOST_CODES)
     marked = len(numbers) > 1 and any(text.casefold() in _NO_VALUE for text in others)
@@ -186,10 +186,16 @@ def _refuse_measurements(name: str, levels: list[Any]) -> None:
         )
 
 
+def _is_number(text: str) -> bool:
+    return not isinstance(spelling(text), str)
+
+
 def _refuse_text(name: str, unread: list[Any], ending: str = "") -> NoReturn:
     text = str(unread[0]).strip()
     if _DATE.fullmatch(text):
         cure = "Convert the column with pd.to_datetime, giving its format."
+    elif (plain := unicodedata.normalize("NFKC", text)) != text and _is_number(plain):
+        cure = f'Make numbers of them with pd.to_numeric(data[{name!r}].str.normalize("NFKC")).'
     elif re.fullmatch(r"[-+]?\d*,\d+", text):
         cure = (
             'Read the file with read_csv(decimal=","), or with thousands="," if the comma groups '
@@ -197,11 +203,7 @@ def _refuse_text(name: str, unread: list[Any], ending: str = "") -> NoReturn:
         )
     elif _NUMBER.fullmatch(text):
         cure = "Read the file with read_csv's thousands= and decimal= set to its marks."
-    elif (plain := unicodedata.normalize("NFKC", text)) != text and _NUMBER.fullmatch(plain):
-        cure = f'Make numbers of them with pd.to_numeric(data[{name!r}].str.normalize("NFKC")).'
-    elif len(unread) > 1 and 2 * sum(bool(_LABELLED.fullmatch(str(u))) for u in unread) > len(
-        unread
-    ):
+    elif 2 * sum(bool(_LABELLED.fullmatch(str(label))) for label in unread) >= len(unread) > 1:
         cure = (
             f'Make numbers of them with data[{name!r}].str.normalize("NFKC").str.extract('
             r'r"(-?\d+\.?\d*)")[0].astype(float), once every label has a number.'

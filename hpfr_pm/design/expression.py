@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from hpfr_pm.errors import DataError, listed
 
 #: Text in quotation marks, or else a name in backticks.
-_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'?|"(?:\\.|[^"\\])*"?|`([^`]*)`""")
 
 
 class Expression(ast.NodeTransformer):

@@ -10,6 +10,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -42,12 +43,12 @@ class Formula:
     factors: dict[str, Expression] = field(default_factory=dict)  # by label
     terms: Any = None  # formulaic's, over those labels
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The columns that it reads."""
         return list(dict.fromkeys(n for f in self.factors.values() for n in f.inputs.values()))
 
-    @property
+    @cached_property
     def categories(self) -> set[str]:
         """The columns that stand alone inside C()."""
         found = ((f, call.args[:1]) for f in self.factors.values() for call in f.calls("C"))
@@ -128,7 +129,7 @@ def _read(formula: Formula, names: list[str]) -> None:
     found: list[Expression] = []
     advice.refuse_other_syntax(formula.text, tokens)
     if formula.argument == "the response":
-        advice.refuse_arithmetic(formula.text, tokens, saved=bool(sandbox))
+        advice.refuse_arithmetic(formula.text.removeprefix("0 + "), saved=bool(sandbox))
     for token in tokens:
         if token.kind.value in ("name", "python"):
             words.append(f"_{len(found)}")
@@ -137,6 +138,8 @@ def _read(formula: Formula, names: list[str]) -> None:
             words.append(token.token.replace("in", "%in%"))
         else:
             raise ValueError(f"{token.token} is out of place")
+    if sandbox:
+        sandbox.allow_symbols(sum(len(word) for word in words if word[0] != "_"))
     try:
         tree = _PARSER.get_ast(" ".join(words))
     except FormulaicError as error:

@@ -46,7 +46,7 @@ def learn_design(
     scales = [VarianceDesign(encoders.get(key)) for key in ("scale", "noise_scale")]
     levels = {
         name: {level: code for code, level in enumerate(in_order(frame[name].unique().tolist()))}
-        for name in getattr(specification.kernel, "labels", ())
+        for name in _labels(specification)
     }
     traits = _traits(specification, parsed, frame)
     parts = y, mean, random, random_kept, *scales
@@ -96,6 +96,10 @@ def share_origins(
     return shared
 
 
+def _labels(specification: Specification) -> Sequence[str]:
+    return specification.kernel.labels if specification.kernel else ()
+
+
 def _roles(specification: Specification, parsed: Mapping[str, Formula]) -> dict[str, Role]:
     """Say how each used column is to be read. A later role overrules an earlier one."""
     roles: dict[str, Role] = {}
@@ -104,7 +108,7 @@ def _roles(specification: Specification, parsed: Mapping[str, Formula]) -> dict[
         roles |= {name: "category" for name in formula.categories if name in formula.columns}
     roles |= dict.fromkeys(parsed["the response"].columns, "response")
     kernel = specification.kernel
-    labels = getattr(kernel, "labels", ())
+    labels = _labels(specification)
     numbers = [*(kernel.columns if kernel else ()), specification.weights]
     roles |= {name: "number" for name in numbers if name is not None and name not in labels}
     roles[specification.time] = "time"
@@ -138,7 +142,7 @@ def _traits(
 ) -> list[str]:
     """List the covariates that never change within a subject, though they had the chance."""
     ids, used = specification.subject_columns, needs(specification, parsed)
-    others = (*ids, specification.time, *getattr(specification.kernel, "labels", ()))
+    others = (*ids, specification.time, *_labels(specification))
     names = dict.fromkeys(n for part in PARTS[1:3] for n in used[part] if n not in others)
     if not names:
         return []

@@ -1,7 +1,6 @@
 """Kernels and families, to and from JSON. A file names a class; it never says where to find one."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable
 from typing import Any
 
 from hpfr_pm import families, kernels
@@ -19,17 +18,9 @@ _BUILT_IN: dict[str, type] = {
 _MOST_KERNELS = 32
 
 
-def _leaves(part: Any) -> Iterator[Frozen]:
-    if isinstance(part, Combination):
-        for inner in part.parts:
-            yield from _leaves(inner)
-    elif part is not None:
-        yield part
-
-
-def own_classes(*parts: Frozen | None) -> dict[str, type]:
-    """Return the user's own classes among some kernels and families."""
-    found = {type(leaf) for part in parts for leaf in _leaves(part)}
+def own_classes(kernel: Kernel | None, family: Family) -> dict[str, type]:
+    """Return the user's own classes in a kernel and a family."""
+    found = {type(part) for part in (*(kernel.leaves() if kernel else ()), family)}
     return checked(found - set(_BUILT_IN.values()))
 
 
@@ -75,7 +66,7 @@ def read(stored: Any, base: type, classes: dict[str, type]) -> Any:
     part = _read(stored, classes)
     if not isinstance(part, base):
         raise TypeError(f"{type(part).__name__} is no {base.__name__}")
-    if list(islice(_leaves(part), _MOST_KERNELS, _MOST_KERNELS + 1)):
+    if isinstance(part, Kernel) and len(part.leaves()) > _MOST_KERNELS:
         raise DataError(f"A saved kernel joins at most {_MOST_KERNELS} others. Use fewer.")
     return part
 

@@ -22,7 +22,7 @@ from hpfr_pm.solution import Results, Solution
 from hpfr_pm.specification import BSpline, Nystrom, Specification
 from hpfr_pm.storage import constants, parts, remains, tables
 from hpfr_pm.storage.budget import CALL, Budget, RefusedError
-from hpfr_pm.storage.sandbox import Sandbox
+from hpfr_pm.storage.sandbox import Sandbox, refuse_long
 from hpfr_pm.storage.values import read_numbers, write_numbers
 
 _MOST_CELLS = 500_000_000
@@ -104,13 +104,14 @@ def rebuild(
     model, results, optimiser = record["model"], record["results"], record["optimiser"]
     # An old file's results stand even where a mend has since changed what a rebuild gives.
     old = version == 1 or results.get("outdated") is True
-    budget.counts_matrices = not old
+    budget.elastic = old
     (stored, estimate), n_dropped = _read_results(results, optimiser), record["dropped_rows"]
     check_count("dropped_rows", n_dropped, 0)
     check_choice("backend", optimiser["backend"], ("numpy", "numba"))
     specification, table = _read_options(model, classes), tables.read(record["table"], budget)
     sandbox = _sandbox(model, specification, len(table), len(stored.params), budget)
     sandbox.separate_origins = version == 1 or model.get("separate_origins") is True
+    refuse_long(specification.formula)  # before it is split at its ~
     scope, likelihood, solution = {SANDBOX: sandbox}, None, None
     # Whatever the table deserves a warning for was said when it was fitted.
     with held_warnings() as heard, single_threaded_blas(), np.errstate(all="ignore"):
@@ -122,12 +123,13 @@ def rebuild(
             )
             _verify_numbers(solution, stored, budget)
             outdated = _mended_since(likelihood, [message for _, message in heard])
-        except (DataError, np.linalg.LinAlgError) as error:
-            if not old or any(isinstance(e, RefusedError) for e in (error, error.__cause__)):
+        except Exception as error:  # a mend, or a class of the user's, may fail in any way
+            refused = any(isinstance(cause, RefusedError) for cause in (error, error.__cause__))
+            if not old or (refused and not budget.stretched):
                 raise
             reason = str(error).removesuffix(_CURE)[:500]
             outdated = f"this version does not rebuild them. {reason} {_REFIT}"
-            if likelihood is None:  # parsing refuses whatever formula the build did not reach
+            if likelihood is None:  # if it was a formula that failed to parse, this refuses it
                 formulas = parse_formulas(specification, list(table), scope)
                 likelihood = remains.likelihood(specification, table, formulas, n_dropped)
             if solution is None:
@@ -192,9 +194,10 @@ def _verify_numbers(solution: Solution, stored: Results, budget: Budget) -> None
     counts = space.design.rows.counts
     entries = np.array(list(map(solution.solver.entries, counts.tolist())), dtype=float)
     # The graph is linked, and then evaluated at each entry of each subject's matrix.
-    steps = len(space.parameters) + 5
-    cells = 50 * CALL * steps + entries.sum() * steps + CALL // 5 * len(counts)
-    budget.spend_on_matrix((cells + entries @ (entries / counts) / 200,), "its likelihood")
+    leaves = space.design.kernel.leaves() if space.design.kernel else []
+    steps = 5 + len(space.parameters) + sum(len(leaf.columns) for leaf in leaves)
+    cells = 20 * CALL * steps + entries.sum() * steps + CALL * len(counts)
+    budget.spend(cells + entries @ (entries / counts) / 200, "its likelihood")
     params, covariance, at_boundary = solution.results
     error = np.sqrt(np.abs(np.nan_to_num(np.diag(stored.cov_params))))
     _agree("estimates", np.allclose(params, stored.params, rtol=1e-9, atol=1e-5 * error))

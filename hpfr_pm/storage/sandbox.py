@@ -22,6 +22,7 @@ from hpfr_pm.storage.budget import CALL, STEP, Budget
 
 _MOST_CHARACTERS, _MOST_TERMS, _MOST_FACTORS = 20_000, 5000, 6
 _MOST_TEXT, MOST_ITEMS, _MOST_DF, _MOST_DEGREE = 200, 10_000, 200, 20
+_FORMULAS = "its formulas"
 _COPIES = 7  # of a design, as it is coded, checked, sorted and whitened
 _SCOPE = {f"np.{name}": getattr(np, name) for name in NUMPY}
 _SCOPE |= {name: getattr(np, name[3:]) for name in NUMBERS}
@@ -53,10 +54,13 @@ class Sandbox:
         return text in self._texts
 
     def allow_text(self, text: str) -> None:
-        """Limit a formula before it is parsed."""
-        if len(text) > _MOST_CHARACTERS:
-            refuse(text, f"has over {_MOST_CHARACTERS:,} characters")
-        self.budget.spend(STEP * len(text), "its formulas")
+        """Limit a formula before it is split into factors, and they are parsed."""
+        refuse_long(text)
+        self.budget.spend(25 * STEP * len(text), _FORMULAS, rigid=True)
+
+    def allow_symbols(self, count: int) -> None:
+        """Limit the operators and brackets between factors: formulaic's parser is quadratic."""
+        self.budget.spend(3 * count**2, _FORMULAS, rigid=True)
 
     def allow_terms(self, text: str, symbol: str, operands: list[Any]) -> None:
         """Limit one operator before it is applied, as a*b*c*… doubles the terms at each."""
@@ -69,7 +73,7 @@ class Sandbox:
             count = sizes[0] ** int(power)
         if count > _MOST_TERMS:
             refuse(text, f"expands to over {_MOST_TERMS:,} terms")
-        self.budget.spend(count * (STEP if symbol in "+-" else CALL), "its formulas")
+        self.budget.spend(count * (STEP if symbol in "+-" else CALL // 4), _FORMULAS, rigid=True)
 
     def allow_factor(self, factor: Expression) -> None:
         """Apply the first guard."""
@@ -82,7 +86,9 @@ class Sandbox:
         if (columns := sum(map(math.prod, terms))) > self.most_columns and self._loading:
             refuse(formula.text, f"could make over {self.most_columns:,} columns, too many here")
         columns *= self.curve_size if formula.argument == "varying" else 1
-        self.budget.spend_on_matrix((rows + CALL + 10 * columns, columns, _COPIES), "its design")
+        # formulaic compares each subset of an interaction's factors with the others.
+        calls = columns + sum(4 ** len(widths) for widths in terms) / 2
+        self.budget.spend(_COPIES * (rows + 10 * columns) * columns + CALL * calls, "its design")
 
     def _name(self, node: ast.AST) -> str:
         """Return the name in the scope that a node stands for, or else its own text."""
@@ -119,24 +125,27 @@ class Sandbox:
             case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]):
                 return self._apply(node, OPERATORS.get(type(op)) or refuse(node), each(a, b))
             case ast.Call(func=function) if callable(_SCOPE.get(name := self._name(function))):
-                given = dict(zip(ARGUMENTS.get(name, ()), node.args[1:], strict=False))
-                given |= {str(word.arg): word.value for word in node.keywords}
-                options = dict(zip(given, each(*given.values()), strict=True))
-                if name in CONTRASTS:
-                    self._constant(node, [*(arguments := each(*node.args)), *options.values()])
-                    return _SCOPE[name](*arguments, **options)
-                if name not in ARGUMENTS:
-                    return self._apply(node, _SCOPE[name], each(*node.args)[: NUMPY[name[3:]]])
-                self._allow_transform(node, name, first := each(node.args[0])[0], options)
-                return remembering(_SCOPE[name], node.end_col_offset, memory)(first, **options)
+                words = {str(word.arg): each(word.value)[0] for word in node.keywords}
+                return self._call(node, name, each(*node.args), words, memory)
             case _:
                 refuse(node.func if isinstance(node, ast.Call) else node)
         return self._constant(node, value)
 
+    def _call(self, node: ast.Call, name: str, given: list[Any], words: Any, memory: Any) -> Any:
+        if name in CONTRASTS:
+            self._constant(node, [*given, *words.values()])
+            return _SCOPE[name](*given, **words)
+        if name not in ARGUMENTS:
+            exact = len(given) == NUMPY[name[3:]] and not words
+            return self._apply(node, _SCOPE[name], given) if exact else refuse(node)
+        words |= dict(zip(ARGUMENTS[name][: len(given) - 1], given[1:], strict=True))
+        self._allow_transform(node, name, given[0], words)
+        return remembering(_SCOPE[name], node.end_col_offset, memory)(given[0], **words)
+
     def _constant(self, node: ast.expr, value: Any) -> Any:
         if (items := count_items(value)) > MOST_ITEMS:
             refuse(node, "is too large, or is not a plain number, text or list")
-        self.budget.spend(STEP * items, "its formulas")
+        self.budget.spend(STEP * items, _FORMULAS)
         return value
 
     def _apply(self, node: ast.expr, function: Any, operands: list[Any]) -> Any:
@@ -156,7 +165,7 @@ class Sandbox:
         weight = max(np.asarray(value).itemsize // 8 for value in operands) or 1
         if function is np.isin and not all(_is_numeric(np.ravel(v)) for v in operands):
             weight *= np.size(operands[1])
-        self.budget.spend(CALL + rows * weight, "its formulas")
+        self.budget.spend(CALL + rows * weight, _FORMULAS)
         result = function(*operands)
         return result if _is_column(result) else self._constant(node, result)
 
@@ -175,7 +184,7 @@ class Sandbox:
             many = not coded and count_items(contrast) > levels * (levels + 1)
             if (levels > most or many) and self._loading:
                 refuse(node, f"has over {most} levels, or more contrasts than levels")
-            return self.budget.spend(CALL + len(first) + levels**2, "its formulas")
+            return self.budget.spend(CALL + len(first) + levels**2, _FORMULAS)
         spline = name in ("poly", "bs", "cc", "cr", "cs")
         if not spline and any(np.ndim(value) for value in options.values()):
             refuse(node, "takes single numbers")
@@ -186,6 +195,12 @@ class Sandbox:
         self.budget.spend(
             (CALL + len(first)) * size * (1 if name == "poly" else degree + 1), "its formulas"
         )
+
+
+def refuse_long(text: str) -> None:
+    """Refuse a formula that is too long to look at."""
+    if len(text) > _MOST_CHARACTERS:
+        refuse(text, f"has over {_MOST_CHARACTERS:,} characters")
 
 
 def _is_column(value: Any) -> bool:

@@ -33,7 +33,8 @@ def write(table: pd.DataFrame) -> dict[str, Any]:
 
 def read(stored: dict[str, Any], budget: Budget) -> pd.DataFrame:
     """Invert `write`."""
-    budget.spend(20 * CALL * (len(stored["index"]) + len(stored["columns"])), "its columns")
+    for column in (*stored["index"], *stored["columns"]):  # a misspelling's cure compares names
+        budget.spend(5 * CALL + len(str(column["name"])) ** 2, "its columns", rigid=True)
     levels = [_index(_read(level), values.read(level["name"])) for level in stored["index"]]
     columns = {str(column["name"]): _read(column) for column in stored["columns"]}
     if any(len(column) != stored["rows"] for column in [*levels, *columns.values()]):
@@ -97,7 +98,7 @@ def _read(stored: dict[str, Any]) -> pd.Series:
         return column.dt.tz_localize("UTC").dt.tz_convert(values.read_zone(stored["zone"]))
     if kind in _PLAIN:
         return pd.Series(np.array(items, dtype=object).astype(kind))
-    objects = pd.Series(np.fromiter(map(values.read, items), object, len(items)), dtype=object)
+    objects = pd.Series(np.fromiter(values.read_all(items), object, len(items)), dtype=object)
     if kind in _NULLABLE or kind == "string":
         return objects.astype(kind)
     if kind in ("str", "period", "interval"):

@@ -4,7 +4,9 @@ import datetime as dt
 import math
 import uuid
 import zoneinfo
+from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -14,6 +16,8 @@ import pandas as pd
 
 from hpfr_pm.errors import DataError
 from hpfr_pm.symbolic import Array
+
+_MOST_ALIKE = 50  # one number has a few spellings, as 1, 1.0 and True
 
 
 def write_numbers(array: Any) -> Any:
@@ -85,6 +89,22 @@ def read(stored: Any) -> Any:
     return float(content) if kind == "float" else _KINDS[kind][2](content)
 
 
+def read_all(stored: list[Any]) -> list[Any]:
+    """Read values that will be looked up, which takes quadratic time if their hashes are equal."""
+    found, spellings = list(map(read, stored)), defaultdict(set)
+    for value, item in zip(found, stored, strict=True):
+        with suppress(TypeError):
+            spellings[hash(value)].add(str(item))
+    if max(map(len, spellings.values()), default=0) > _MOST_ALIKE:
+        raise ValueError("too many values have one hash")
+    return found
+
+
+def _read_mapping(stored: list[Any]) -> dict[Any, Any]:
+    keys, items = ([pair["tuple"][side] for pair in stored] for side in (0, 1))
+    return dict(zip(read_all(keys), map(read, items), strict=True))
+
+
 def _write_all(values: Any) -> list[Any]:
     return [write(value) for value in values]
 
@@ -117,8 +137,8 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, _write_all, lambda c: tuple(map(read, c))),
     "list": (list, _write_all, lambda c: list(map(read, c))),
     "array": (np.ndarray, lambda v: write(v.tolist()), lambda c: _read_array(read(c))),
-    "set": (frozenset, _write_all, lambda c: frozenset(map(read, c))),
-    "mapping": (dict, lambda v: _write_all(v.items()), lambda c: dict(map(read, c))),
+    "set": (frozenset, _write_all, lambda c: frozenset(read_all(c))),
+    "mapping": (dict, lambda v: _write_all(v.items()), _read_mapping),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "decimal": (Decimal, str, _read_decimal),
     "fraction": (Fraction, lambda v: v.as_integer_ratio(), lambda c: Fraction(*map(int, c))),

@@ -1,0 +1,97 @@
+"""Fail if the public API would break a program written against the release.
+
+That API is `hpfr_pm.__all__`, their documented members, and `families.base.Family`. Internal
+modules may move, and some signatures are made at import. So each version is imported and written
+out as a stub, and griffe compares the two stubs.
+"""
+
+import inspect
+import io
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from textwrap import indent
+from typing import Any
+
+import griffe
+
+RELEASE = "90e4856"
+ROOT = Path(__file__).resolve().parents[1]
+#: Classes of which every public member is promised. Of the others, what a subclass overrides is.
+WHOLE = {"HPFR", "Fit", "Posterior", "Family"}
+OVERRIDDEN = {"arguments", "expression", "lengths", "periods", "unitless"}
+OVERRIDDEN |= {"log_density", "shapes", "support"}
+#: Only the library makes these, so their constructors are not promised.
+RETURNED = {"Fit", "Posterior"}
+
+
+def _function(name: str, function: Any) -> str:
+    parameters = [
+        p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else repr(p.default))
+        for p in inspect.signature(function).parameters.values()
+    ]
+    return f"def {name}{inspect.Signature(parameters)}: ..."
+
+
+def _members(cls: type) -> Iterator[str]:
+    if cls.__name__ not in RETURNED and not issubclass(cls, Exception):
+        yield _function("__init__", cls)
+    sections = griffe.Docstring(inspect.getdoc(cls) or "").parse("numpy", warnings=False)
+    listed = [a.name for s in sections if s.kind.value == "attributes" for a in s.value]
+    names = {*dir(cls), *(name for entry in listed for name in re.findall(r"\w+", entry))}
+    for name in sorted(names - set(dir(Exception))):
+        if name[0] != "_" and (cls.__name__ in WHOLE or name in OVERRIDDEN):
+            yield from _stub(name, getattr(cls, name, None))
+    for base in cls.__mro__[1:]:  # which `except` and `isinstance` rely on
+        if base.__module__ == "builtins" or base.__name__ in ("Family", "Kernel"):
+            yield f"is_a_{base.__name__}: object"
+
+
+def _stub(name: str, value: Any) -> Iterator[str]:
+    if inspect.ismodule(value):
+        lines = (x for n in value.__all__ for x in _stub(n, getattr(value, n)))
+    elif inspect.isclass(value):
+        lines = _members(value)
+    else:
+        routine = inspect.isfunction(value) or inspect.ismethod(value)
+        yield _function(name, value) if routine else f"{name}: object"
+        return
+    yield f"class {name}:\n" + indent("\n".join(lines), "    ")
+
+
+def write_stub(folder: Path) -> None:
+    """Print the stub of the package in a folder."""
+    import hpfr_pm
+    from hpfr_pm.families.base import Family
+
+    assert Path(hpfr_pm.__file__).resolve().is_relative_to(folder.resolve())
+    print(*_stub("hp", hpfr_pm), *_stub("Family", Family), sep="\n")
+
+
+def _api(folder: Path) -> griffe.Module:
+    environment = os.environ | {"PYTHONPATH": str(folder), "PYTHONUTF8": "1"}
+    command = [sys.executable, __file__, str(folder)]
+    stub = subprocess.check_output(command, env=environment, encoding="utf-8")
+    return griffe.visit("api", Path("api.py"), stub)
+
+
+def main() -> int:
+    """Compare the working tree with the release."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "hpfr_pm"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        breaks = list(griffe.find_breaking_changes(_api(Path(folder)), _api(ROOT)))
+    for found in breaks:
+        name = getattr(found.old_value or found.new_value, "name", "")
+        print(f"{found.obj.path.removeprefix('api.')}: {found.kind.value}: {name}")
+    print(f"{len(breaks)} breaking changes since {RELEASE}.")
+    return bool(breaks)
+
+
+if __name__ == "__main__":
+    sys.exit(write_stub(Path(sys.argv[1])) if sys.argv[1:] else main())
