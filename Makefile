@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint api wheel-check paper coverage stress bench
+.PHONY: demo test test-slow lint api wheel-check paper coverage stress league bench
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/installed-%: pyproject.toml
@@ -45,6 +45,9 @@ coverage: $(VENV)/installed-data
 
 stress: $(VENV)/installed-data
 	$(RUN) benchmarks/stress.py
+
+league: $(VENV)/installed-data
+	$(RUN) benchmarks/league.py
 
 bench: $(VENV)/installed-bench
 	$(RUN) benchmarks/speed.py

@@ -11,12 +11,17 @@ import resource
 import tempfile
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import hpfr_pm as hp
+from hpfr_pm.solution import Solution
 from hpfr_pm.storage import envelope
+from hpfr_pm.storage import record as records
+from hpfr_pm.storage.budget import Budget
 
 
 def table(rows, subjects, times=10):
@@ -47,26 +52,20 @@ def resize(record, names, n_mean):
     record["optimiser"] |= {"units": [1] * len(rest), "bound_sides": rest, "held": rest}
 
 
-def to_the_likelihood(record, **changes):
-    """Return a record that passes every check before that of the log-likelihood."""
-    from hpfr_pm.storage import record as records
-    from hpfr_pm.storage.budget import Budget
-
-    record, seen = false_fit(record, **changes), []
-    verify, records._verify_shapes = (
-        records._verify_shapes,
-        lambda model, *_: seen.append(model) or 1 / 0,
-    )
-    try:
-        records.rebuild(2, record, {}, Budget(limited=True))
-    except (ZeroDivisionError, hp.DataError):
-        records._verify_shapes = verify
-    if seen:
-        resize(record, seen[0].space.names, seen[0].space.n_mean)
+def to_the_end(record, **changes):
+    """Return a record that passes every check before the last, that of its boundaries."""
+    record, budget = false_fit(record, **changes), Budget(limited=True)
+    with mock.patch.object(records, "_verify_shapes", side_effect=hp.DataError) as shapes:
+        with suppress(hp.DataError):
+            records.rebuild(2, record, {}, budget)
+        model = shapes.call_args[0][0] if shapes.called else None
+    if model is not None and max(map(model.solver.entries, model.design.rows.counts)) < 5e6:
+        resize(record, model.space.names, model.space.n_mean)
+        record["optimiser"]["held"] = [1] * len(model.space.parameters)
         estimate = records._read_results(record["results"], record["optimiser"])[1]
-        params, covariance, boundary = records.Solution(seen[0], estimate).results
-        record["results"] |= {"estimates": params.tolist(), "at_boundary": boundary}
-        record["results"]["covariance"] = records.write_numbers(covariance.round(7))
+        loglik, distances = Solution(model, estimate).recomputed()
+        record["results"] |= {"loglik": loglik, "distances": distances.tolist()}
+        record["results"]["estimates"] = model.space.natural(estimate.working).tolist()
     return record
 
 
@@ -149,17 +148,15 @@ def cases(record):
         )
         yield (
             "subjects",
-            to_the_likelihood(record, rows=14 * n, subjects=7 * n, kernel=kernel("Matern")),
+            to_the_end(record, rows=14 * n, subjects=7 * n, kernel=kernel("Matern")),
         )
         yield (
             "long subjects",
-            to_the_likelihood(
-                record, rows=2 * n, subjects=2, times=n, kernel=kernel("Matern", "t", "x")
-            ),
+            to_the_end(record, rows=2 * n, subjects=2, times=n, kernel=kernel("Matern", "t", "x")),
         )
         yield (
             "Nyström",
-            to_the_likelihood(
+            to_the_end(
                 record,
                 rows=4 * n,
                 subjects=2,
@@ -170,9 +167,7 @@ def cases(record):
         )
         yield (
             "quadrature",
-            to_the_likelihood(
-                record, rows=14 * n, subjects=7 * n, family=kernel("ExponentialPower")
-            ),
+            to_the_end(record, rows=14 * n, subjects=7 * n, family=kernel("ExponentialPower")),
         )
         yield (
             "six factors",
@@ -183,10 +178,12 @@ def cases(record):
                 )
             ),
         )
+        twins = {"class": "Sum", "parts": [kernel("Brownian")] * 2}
+        yield "a ridge", to_the_end(record, rows=n, subjects=2, times=n, kernel=twins)
         if n <= 32:
-            parts = {"class": "Sum", "parts": [kernel("RationalQuadratic", "t", "x")] * n}
-            yield "joined kernels", to_the_likelihood(record, kernel=parts)
-            yield "covariances", to_the_likelihood(record, random=f"C(x%{n})", random_cov="full")
+            parts = {"class": "Sum", "parts": [kernel("RationalQuadratic", "t", "x")] * (n // 2)}
+            yield "joined kernels", to_the_end(record, kernel=parts)
+            yield "covariances", to_the_end(record, random=f"C(x%{n})", random_cov="full")
 
 
 def measure(path, results):

@@ -16,9 +16,8 @@ from hpfr_pm.kernels import Kernel
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.mle.problem import Problem
 from hpfr_pm.parallel import held_warnings
-from hpfr_pm.solution import Results, Solution
+from hpfr_pm.solution import METHODS, Results, Solution
 from hpfr_pm.specification import BSpline, Nystrom, Specification
 from hpfr_pm.storage import constants, parts, remains, tables
 from hpfr_pm.storage.budget import CALL, Budget, RefusedError
@@ -108,6 +107,7 @@ def rebuild(
     (stored, estimate), n_dropped = _read_results(results, optimiser), record["dropped_rows"]
     check_count("dropped_rows", n_dropped, 0)
     check_choice("backend", optimiser["backend"], ("numpy", "numba"))
+    check_choice("method", method := results.get("method", "ml"), METHODS)
     specification, table = _read_options(model, classes), tables.read(record["table"], budget)
     sandbox = _sandbox(model, specification, len(table), len(stored.params), budget)
     sandbox.separate_origins = version == 1 or model.get("separate_origins") is True
@@ -118,9 +118,7 @@ def rebuild(
         try:
             likelihood = Likelihood.build(specification, table, scope, n_dropped)
             _verify_shapes(likelihood, estimate, stored, len(table))
-            solution = Solution(
-                likelihood, estimate, optimiser["backend"], results.get("method", "ml")
-            )
+            solution = Solution(likelihood, estimate, optimiser["backend"], method)
             _verify_numbers(solution, stored, budget)
             outdated = _mended_since(likelihood, [message for _, message in heard])
         except Exception as error:  # a mend, or a class of the user's, may fail in any way
@@ -196,18 +194,20 @@ def _verify_numbers(solution: Solution, stored: Results, budget: Budget) -> None
     # The graph is linked, and then evaluated at each entry of each subject's matrix.
     leaves = space.design.kernel.leaves() if space.design.kernel else []
     steps = 5 + len(space.parameters) + sum(len(leaf.columns) for leaf in leaves)
-    cells = 20 * CALL * steps + entries.sum() * steps + CALL * len(counts)
-    budget.spend(cells + entries @ (entries / counts) / 200, "its likelihood")
-    params, covariance, at_boundary = solution.results
+    matrices = entries.sum() * steps + entries @ (entries / counts) / 200
+    budget.spend(20 * CALL * steps + matrices + CALL * len(counts), "its likelihood")
     error = np.sqrt(np.abs(np.nan_to_num(np.diag(stored.cov_params))))
+    params = space.natural(estimate.working)
     _agree("estimates", np.allclose(params, stored.params, rtol=1e-9, atol=1e-5 * error))
+    loglik, distance = solution.recomputed()
+    _agree("log-likelihood", abs(loglik - estimate.loglik) <= 1e-4 + 1e-7 * counts.sum())
+    _agree("distances", np.allclose(distance, estimate.distance, rtol=1e-4, atol=1e-6))
+    if estimate.held.any():  # the search for ridges takes second derivatives
+        budget.spend(len(space.parameters) * (5 * CALL * steps + matrices), "its boundaries")
+    _, covariance, at_boundary = solution.results
     _agree("boundaries", at_boundary == stored.at_boundary)
     slack = 1e-5 * np.outer(error, error)
     _agree("covariance", np.allclose(covariance, stored.cov_params, 0, slack, equal_nan=True))
-    problem = Problem.build(space, solution.solver, "numpy")
-    state = problem.at(*space.split(estimate.working), 0)
-    _agree("log-likelihood", abs(state.objective - estimate.loglik) <= 1e-4 + 1e-7 * counts.sum())
-    _agree("distances", np.allclose(state.distance, estimate.distance, rtol=1e-4, atol=1e-6))
 
 
 def _mended_since(likelihood: Likelihood, warnings: list[str]) -> str:
