@@ -8,7 +8,17 @@ import pandas as pd
 
 from hpfr_pm import storage
 from hpfr_pm.forecaster import Forecaster, Model
-from hpfr_pm.inference import curves, influence, means, parameters, residuals, subjects, wald
+from hpfr_pm.inference import (
+    checks,
+    curves,
+    influence,
+    means,
+    parameters,
+    readings,
+    residuals,
+    subjects,
+    wald,
+)
 from hpfr_pm.inference.summary import Summary, summarise
 from hpfr_pm.prediction import dose
 from hpfr_pm.solution import Solution
@@ -128,6 +138,14 @@ class Fit(Forecaster[Model]):
         return subjects.table(self.solution)
 
     @property
+    def readings(self) -> pd.DataFrame:
+        """A row a fitted row, as predicted from its subject's other rows.
+
+        `residual` is its standardised error, and `p_value` the chance of one as large.
+        """
+        return readings.table(self.solution)
+
+    @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted linear random effects, a row a subject."""
         return subjects.random_effects(self.solution)
@@ -241,6 +259,18 @@ class Fit(Forecaster[Model]):
             are independent N(0, 1/r) under the model, and their squares sum to its distance.
         """
         return residuals.residuals(self.solution, kind)
+
+    def check(self) -> pd.DataFrame:
+        """Test the model against its residuals.
+
+        Returns
+        -------
+        DataFrame
+            The rows `mean` (its shape in time), `correlation` (what the kernel leaves), `spread`
+            and `readings` (single wild ones), with `statistic`, `p_value`, `failed` and `advice`.
+            A check fails at p < 0.01, if the misfit is also large enough to matter.
+        """
+        return checks.check(self.solution)
 
     def influence(self, subjects: Any) -> pd.DataFrame:
         """Refit without some subjects, with the same knots and transforms.

@@ -42,10 +42,11 @@ class Forecaster(Generic[Model]):
         target : {"response", "curve", "random", "mean"}
             A new measurement, noise included; the subject's curve μ + τ; τ alone; or the
             population's μ, which needs no subject column.
-        interval : {"bootstrap", "plugin", "normal", None}
+        interval : {"bootstrap", "calibrated", "plugin", "normal", None}
             "bootstrap" allows for the error in the parameters. "plugin" takes exact quantiles
             at the estimates, and "normal" takes the estimate ± z sd. For the mean, all three give
-            its confidence interval. None leaves the limits NaN.
+            its confidence interval. "calibrated", for responses, also allows for a wrong model:
+            it learns the limits from held-out subjects, once for a fit. None leaves them NaN.
         level : float
             The interval's coverage.
         history : data frame, optional

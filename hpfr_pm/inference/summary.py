@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.errors import listed
-from hpfr_pm.inference import bands, curves, parameters, subjects
+from hpfr_pm.inference import bands, checks, curves, parameters, subjects
 from hpfr_pm.inference.averaging import interactions
 from hpfr_pm.inference.margins import Margins
 from hpfr_pm.inference.wald import wald_tests
@@ -164,6 +164,9 @@ def _notes(solution: Solution) -> list[str]:
     unusual = subjects.table(solution).query("p_value < 0.01").sort_values("p_value").index
     if len(unusual):
         notes.append(f"Subjects whose distance has p < 0.01: {listed(unusual)}.")
+    if solution.estimate.converged:
+        failed = checks.check(solution).query("failed")["advice"]
+        notes += [f"The {name} check failed. {advice}" for name, advice in failed.items()]
     if design.n_dropped:
         notes.append(f"Rows dropped for missing values: {design.n_dropped}.")
     return notes

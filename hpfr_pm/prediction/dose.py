@@ -54,7 +54,7 @@ def solve_for(
     interval: Interval,
 ) -> pd.DataFrame:
     """Return the table of `Fit.solve_for`."""
-    predictor.check(interval, None)
+    predictor.check(interval)
     table = predictor.source.design.table(at, "at")
     _check_numeric(predictor.source.design, column)
     if np.shape(bounds) != (2,) or not (np.isfinite(bounds).all() and bounds[0] < bounds[1]):

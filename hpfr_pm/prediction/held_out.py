@@ -9,7 +9,6 @@ from scipy import special
 
 from hpfr_pm import parallel
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.errors import DataError, warn
 from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.conditioning import Conditioner
 from hpfr_pm.prediction.request import Histories, Request
@@ -17,6 +16,7 @@ from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
 STRANGER, INTERPOLATION, FORECAST = range(3)
+KINDS = "subjects with no history", "interpolation", "forecasts"
 #: The shares of a subject's visits from which the rest are forecast. At least one is on each side.
 _SHOWN = (0.0, 0.25, 0.5, 0.75, 1.0)
 #: More subjects, or more rows of one in a task, would add time and next to no precision.
@@ -31,9 +31,11 @@ class Situation(NamedTuple):
     kind: Array  # STRANGER, INTERPOLATION or FORECAST
     known: Array  # the rows of history
     ahead: Array  # the time since the last of them; 0 but in a forecast
+    time: Array
+    distance: Array  # the d of the history
 
     @classmethod
-    def of(cls, request: Request) -> "Situation":
+    def of(cls, request: Request, distance: Array) -> "Situation":
         """Describe a request's rows."""
         known, last = np.zeros((2, len(request.rows.time)))
         for span, history, rows in request.subjects():
@@ -42,9 +44,8 @@ class Situation(NamedTuple):
                 history.time[rows].max(initial=-np.inf),
             )
         ahead = np.where(known > 0, np.maximum(request.rows.time - last, 0), 0)
-        return cls(
-            np.select([known == 0, ahead == 0], [STRANGER, INTERPOLATION], FORECAST), known, ahead
-        )
+        kind = np.select([known == 0, ahead == 0], [STRANGER, INTERPOLATION], FORECAST)
+        return cls(kind, known, ahead, request.rows.time, distance)
 
 
 class Scores(NamedTuple):
@@ -63,19 +64,13 @@ def held_out(solution: Solution) -> Scores:
     turn = np.random.default_rng(0).permutation(count)
     job = partial(_fold, solution, turn % folds, turn < _MOST_SUBJECTS)
     outcomes = parallel.in_order(job, range(folds), label="calibrating")
-    failed = [outcome.error for outcome in outcomes if outcome.error is not None]
-    if 2 * len(failed) > folds:
-        raise DataError(f'Cannot calibrate, so use interval="bootstrap". {failed[0]}')
-    if failed:
-        warn(f"Calibration rests on {folds - len(failed)} of {folds} folds. {failed[0]}")
+    parallel.report(outcomes, [f"calibration fold {index}" for index in range(folds)])
     subject, score, *situation = np.hstack([o.value for o in outcomes if o.error is None])
     return Scores(subject.astype(int), score, Situation(*situation))
 
 
 def _fold(solution: Solution, fold: Array, scored: Array, index: int) -> Array:
     refit = solution.refit(solution.likelihood.on_subjects(fold != index), near=True)
-    if not refit.estimate.converged:
-        raise DataError("A refit without some subjects did not converge.")
     chosen = np.flatnonzero((fold == index) & scored)
     rows, found = solution.design.rows.take(np.isin(solution.design.rows.code, chosen)), []
     conditioner = Conditioner(refit.space, refit.solver, refit.centre(), "response")
@@ -87,7 +82,7 @@ def _fold(solution: Solution, fold: Array, scored: Array, index: int) -> Array:
         z = (request.rows.y - mean) / np.sqrt(variance)
         tail = np.maximum(refit.space.family.tail(z, d, n, refit.shape), 1e-300)
         score = np.copysign(special.ndtri(tail / 2), z)
-        found.append([chosen[rows.code[hidden]], score, *Situation.of(request)])
+        found.append([chosen[rows.code[hidden]], score, *Situation.of(request, d)])
     return np.hstack(found)
 
 

@@ -1,20 +1,23 @@
 """Predictions, joint draws and inverse predictions, from a maximum or a posterior."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from hpfr_pm.errors import DataError, check_choice, check_count, check_level
+from hpfr_pm.errors import DataError, check_choice, check_count, check_level, warn
 from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.prediction import intervals
+from hpfr_pm.prediction.calibration import FEWEST_SUBJECTS, recalibrated
 from hpfr_pm.prediction.conditioning import Conditioner
+from hpfr_pm.prediction.held_out import Scores, Situation, held_out
 from hpfr_pm.prediction.request import Histories, Request
-from hpfr_pm.solution import Solved
+from hpfr_pm.solution import Solution, Solved
 from hpfr_pm.symbolic import Array
 
 
@@ -52,9 +55,10 @@ class Predictor:
         with single_threaded_blas():
             return intervals.moments(self._conditioner(self.source.centre(), request), request)
 
-    def check(self, interval: Interval, *others: None) -> None:
-        """Refuse a method that the source lacks, unless it is in `others`, or too many draws."""
-        check_choice("interval", interval.method, (*self.source.intervals, *others))
+    def check(self, interval: Interval, pointwise: bool = True) -> None:
+        """Refuse a method that the source lacks, or too many draws."""
+        more = (*["calibrated"] * isinstance(self.source, Solution), None) if pointwise else ()
+        check_choice("interval", interval.method, (*self.source.intervals, *more))
         intervals.refuse_large(interval.n_draws, self.source.space.n_mean + 10)
 
     def _conditioner(self, draws: Draws, request: Request) -> Conditioner:
@@ -80,7 +84,8 @@ class Predictor:
     @single_threaded_blas()
     def predict(self, request: Request, interval: Interval) -> pd.DataFrame:
         """Return the table of `Fit.predict`."""
-        self.check(interval, None)
+        self.check(interval)
+        interval = self._usable(interval, request.target)
         method, level, rows, mean = (
             interval.method,
             interval.level,
@@ -101,11 +106,40 @@ class Predictor:
             drawn, repeats = self._drawn(request, interval)
             result = intervals.sampled(drawn, request, level, repeats, interval.seed)
             sd, limits = np.where(np.isinf(sd), np.inf, result[0]), result[1:]
+        if method == "calibrated":
+            limits = self._calibrated(request, found, level)
         for span, curves in self._curves(request, interval, False) if interval.simultaneous else ():
             band = found.mean[span], limits[0, span], limits[1, span]
             limits[:, span] = intervals.stretch(curves, *band, level)
         columns = {"estimate": found.mean, "sd": sd, "lower": limits[0], "upper": limits[1]}
         return request.frame(columns | {"n_history": found.length.astype(int)})
+
+    def _usable(self, interval: Interval, target: str) -> Interval:
+        """Refuse what cannot be calibrated, and fall back where too few subjects could do it."""
+        if interval.method != "calibrated":
+            return interval
+        if target != "response" or interval.simultaneous:
+            raise DataError(
+                'interval="calibrated" learns from single measurements, so it is for '
+                'target="response" and pointwise limits. Here, use interval="bootstrap".'
+            )
+        if len(self.source.design.rows.subjects) >= FEWEST_SUBJECTS:
+            return interval
+        warn(f"Calibration needs {FEWEST_SUBJECTS} subjects, so these limits are the bootstrap's.")
+        return replace(interval, method="bootstrap")
+
+    @cached_property
+    def _held_out(self) -> Scores:
+        assert isinstance(self.source, Solution)
+        return held_out(self.source)
+
+    def _calibrated(self, request: Request, found: intervals.Moments, level: float) -> Array:
+        """Return the model's quantiles at the recalibrated probabilities, (2, rows)."""
+        scores = recalibrated(self._held_out, Situation.of(request, found.distance), level)
+        family, shape = self.source.space.family, list(self.source.centre().shape[0])
+        levels = np.maximum(special.erf(np.abs(scores) / np.sqrt(2)), 1e-9)
+        sizes = [family.quantile(side, found.distance, found.length, shape) for side in levels]
+        return found.mean + np.sign(scores) * np.sqrt(found.variance) * sizes
 
     def _plug_in(
         self, found: intervals.Moments, method: str | None, level: float
@@ -127,7 +161,7 @@ class Predictor:
     @single_threaded_blas()
     def draw(self, request: Request, interval: Interval) -> Array:
         """Return the curves of `Fit.draw`."""
-        self.check(interval)
+        self.check(interval, pointwise=False)
         longest = int(request.rows.counts.max(initial=0)) * (request.target != "mean")
         intervals.refuse_large(interval.n_draws, len(request.index), longest)
         result = np.full((interval.n_draws, len(request.index)), np.nan)

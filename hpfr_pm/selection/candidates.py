@@ -19,6 +19,11 @@ def model_of(candidate: Fit | HPFR) -> HPFR:
     return candidate.model if isinstance(candidate, Fit) else candidate
 
 
+def method_of(candidate: Fit | HPFR) -> str:
+    """Return the method by which to refit: a fit's own, and ML for a model."""
+    return candidate.method if isinstance(candidate, Fit) else "ml"
+
+
 def named(candidates: Any) -> dict[Any, Fit | HPFR]:
     """Give each of one, a list or a mapping of fits and models a name."""
     given = candidates.values() if isinstance(candidates, Mapping) else candidates

@@ -14,7 +14,7 @@ from hpfr_pm.errors import DataError, check_choice, check_count, check_level
 from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
 from hpfr_pm.seeds import Seed, entropy
-from hpfr_pm.selection.candidates import check_same_rows, labels, model_of, named
+from hpfr_pm.selection.candidates import check_same_rows, labels, method_of, model_of, named
 from hpfr_pm.selection.folds import Split, score_fold
 from hpfr_pm.solution import Solution
 
@@ -55,6 +55,7 @@ def cross_validate(
     task: str = "interpolation",
     folds: int | None = None,
     observed: float = 0.5,
+    select: bool = False,
     interval: str = "bootstrap",
     level: float = 0.95,
     seed: Seed = 0,
@@ -73,6 +74,8 @@ def cross_validate(
         From 2 to the number of subjects. The default is 5, or one a subject if there are fewer.
     observed : float
         The share of visits shown, rounded down. With 0, subjects are predicted from nothing.
+    select : bool
+        Run `select` inside each fold, so that the scores allow for the choice of model too.
     interval, level
         The intervals whose coverage and width are scored, as in `Fit.predict`.
     seed : int or numpy.random.Generator, default 0
@@ -85,14 +88,14 @@ def cross_validate(
     CrossValidation
         A fold that fails is reported there and in a warning, and the others stand.
     """
-    models = {name: model_of(candidate) for name, candidate in named(model).items()}
+    models = named(model)
     check_same_rows(models, same_layout=True)
     check_choice("task", task, ("interpolation", "forecast"))
-    check_choice("interval", interval, Solution.intervals)
+    check_choice("interval", interval, (*Solution.intervals, "calibrated"))
     check_level(level)
     if not isinstance(observed, Real) or not 0 <= float(observed) < 1:
         raise DataError(f"observed={observed!r} must be a share of the visits, from 0 to below 1.")
-    design = next(iter(models.values())).likelihood.design
+    design = model_of(next(iter(models.values()))).likelihood.design
     subjects = len(design.rows.subjects)
     folds = min(5, subjects) if folds is None else folds
     check_count("folds", folds, 2)
@@ -102,8 +105,10 @@ def cross_validate(
     split = Split.draw(design, folds, task, observed, number)
     jobs = [(name, fold) for name in models for fold in range(folds)]
     outcomes = parallel.in_order(
-        partial(score_fold, split=split, interval=interval, level=level, seed=number),
-        [(models[name].likelihood, fold) for name, fold in jobs],
+        partial(
+            score_fold, split=split, select=select, interval=interval, level=level, seed=number
+        ),
+        [(model_of(models[name]).likelihood, method_of(models[name]), fold) for name, fold in jobs],
         n_jobs=n_jobs,
         progress=progress,
         label="cross-validating",

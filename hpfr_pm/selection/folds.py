@@ -10,6 +10,7 @@ from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.prediction.predictor import Interval, Predictor
 from hpfr_pm.seeds import entropy
 from hpfr_pm.selection.candidates import common_order
+from hpfr_pm.selection.stepwise import search
 from hpfr_pm.solution import solve
 from hpfr_pm.symbolic import Array
 
@@ -34,11 +35,17 @@ class Split:
 
 
 def score_fold(
-    job: tuple[Likelihood, int], split: Split, interval: str, level: float, seed: int
+    job: tuple[Likelihood, str, int],
+    split: Split,
+    select: bool,
+    interval: str,
+    level: float,
+    seed: int,
 ) -> tuple[pd.DataFrame, bool]:
     """Fit without a fold, and predict its subjects' hidden rows from their given ones."""
-    likelihood, fold = job
-    design, solution = likelihood.design, solve(likelihood.on_subjects(split.fold != fold))
+    likelihood, method, fold = job
+    design, training = likelihood.design, likelihood.on_subjects(split.fold != fold)
+    solution = search(training, method)[0] if select else solve(training, method=method)
     rows, order = design.rows, common_order(design)
     held = split.fold[rows.code] == fold
     given, hidden = order[held & split.given], order[held & ~split.given]

@@ -11,7 +11,7 @@ from hpfr_pm import parallel
 from hpfr_pm.errors import DataError, check_choice
 from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
-from hpfr_pm.selection.candidates import model_of
+from hpfr_pm.selection.candidates import method_of, model_of
 from hpfr_pm.selection.comparison import criteria
 from hpfr_pm.specification import BSpline
 
@@ -51,7 +51,8 @@ def select_knots(
     Parameters
     ----------
     model : HPFR or Fit
-        A model with `varying=`. Its basis keeps any penalty.
+        A model with `varying=`. Its basis keeps any penalty. Knots are ranked by maximum
+        likelihood; given a REML fit, the winner is then fitted by REML.
     candidates : iterable
         Each is a count of knots, ends included, or a list of positions. One that fails, as when
         the data cannot support it, is reported and passed over.
@@ -65,7 +66,7 @@ def select_knots(
     KnotSelection
     """
     check_choice("criterion", criterion, ("bic", "aic"))
-    model = model_of(model)
+    model, method = model_of(model), method_of(model)
     if not isinstance(model, HPFR) or model.likelihood.specification.varying is None:
         raise DataError('select_knots needs a model with curves. Build it with varying="1".')
     basis = model.likelihood.specification.basis or BSpline()
@@ -79,7 +80,9 @@ def select_knots(
     table = table.assign(converged=table["converged"].eq(True), error=[o.error for o in outcomes])
     best = table.sort_values(["converged", criterion], ascending=[False, True]).index[0]
     index = pd.Index([basis.knots for basis in bases], name="knots", tupleize_cols=False)
-    return KnotSelection(bases[best].knots, outcomes[best].value[0], table.set_axis(index))
+    fit = outcomes[best].value[0]
+    fit = fit if method == "ml" else fit.model.fit(method=method, progress=progress)
+    return KnotSelection(bases[best].knots, fit, table.set_axis(index))
 
 
 def _fit(model: HPFR, basis: BSpline) -> tuple[Fit, dict[str, Any]]:

@@ -16,7 +16,7 @@ from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.model import HPFR, model_around
 from hpfr_pm.progress import Progress
 from hpfr_pm.selection.alternatives import ALTERNATIVES
-from hpfr_pm.selection.candidates import model_of
+from hpfr_pm.selection.candidates import method_of, model_of
 from hpfr_pm.solution import Solution, solve
 from hpfr_pm.specification import Specification
 
@@ -81,8 +81,7 @@ def select(
     kept = ["basis" if name == "knots" else name for name in named]
     for name in kept:
         check_choice("keep", name, [option.name for option in fields(Specification)])
-    method = model.solution.method if isinstance(model, Fit) else "ml"
-    best, tried = search(model_of(model).likelihood, method, kept, n_jobs, progress)
+    best, tried = search(model_of(model).likelihood, method_of(model), kept, n_jobs, progress)
     return Selection(Fit(model_around(best.likelihood), best), _table(tried))
 
 
@@ -143,7 +142,9 @@ def _fit(start: Likelihood, model: Specification) -> Solution:
 def _rank(outcome: parallel.Outcome) -> tuple[int, float]:
     if outcome.error is not None:
         return 2, np.inf
-    return int(not outcome.value.estimate.converged), outcome.value.bic
+    # BIC does not count what the design cannot identify, but such a model should lose a tie.
+    solution = outcome.value
+    return int(not solution.estimate.converged), solution.bic + 10 * _TIE * solution.ridges.size
 
 
 def _table(tried: Tried) -> pd.DataFrame:
@@ -157,4 +158,5 @@ def _table(tried: Tried) -> pd.DataFrame:
         arguments = {name: str(getattr(model, name)) for name in varied}
         state = {"converged": _rank(outcome)[0] == 0, "error": outcome.error}
         rows.append(arguments | dict(zip(("df", "loglik", "bic"), figures, strict=True)) | state)
-    return pd.DataFrame(rows).sort_values(["converged", "bic"], ascending=[False, True])
+    ranks = [_rank(outcome) for outcome in tried.values()]
+    return pd.DataFrame(rows).iloc[sorted(range(len(rows)), key=ranks.__getitem__)]

@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import dataset
+
+import hpfr_pm as hp
+
+SEARCHED = ["basis", "scale", "kernel", "random", "noise_scale", "family"]
+
+
+def all_but(*names):
+    return [name for name in SEARCHED if name not in names]
+
+
+def growing(subjects=60, seed=0):
+    """Simulated: a sine, with AR(1) errors whose spread grows, and noisier in arm b."""
+    rng, t = np.random.default_rng(seed), np.arange(10.0)
+    root = np.linalg.cholesky(np.exp(-np.abs(np.subtract.outer(t, t)) / 4))
+    arm = np.arange(subjects)[:, None] % 2
+    error = rng.normal(size=(subjects, 10)) @ root.T
+    error += (0.3 + 0.9 * arm) * rng.normal(size=error.shape)
+    columns = {"id": np.arange(subjects)[:, None], "visit day": t, "arm": np.where(arm, "b", "a")}
+    columns["y"] = 4 * np.sin(t) + arm + np.exp(0.2 * t) * error
+    return pd.DataFrame({k: np.broadcast_to(v, error.shape).ravel() for k, v in columns.items()})
+
+
+def model(data=None, **options):
+    options = {"subject": "id", "time": "visit day", "varying": "1"} | options
+    return hp.HPFR("y ~ arm", growing() if data is None else data, **options)
+
+
+@pytest.fixture(scope="module")
+def chosen():
+    return hp.select(model(), progress=False)
+
+
+def test_the_simulated_structure_is_found(chosen):
+    params = chosen.fit.params
+    assert chosen.fit.model.formula == "y ~ arm"
+    assert chosen.fit.model.family == hp.Normal()
+    assert params["scale[visit day]"] == pytest.approx(
+        0.2, abs=3 * chosen.fit.se["scale[visit day]"]
+    )
+    assert params["noise_scale[arm[T.b]]"] > 0.5
+    assert chosen.fit.model.kernel is not None
+    assert not chosen.fit.check().failed.any()
+
+
+def test_the_table_holds_each_model_and_the_winner_prints_as_a_call(chosen):
+    table = chosen.table
+    assert not table.duplicated([*SEARCHED, "random_cov"]).any()
+    assert table.bic.iloc[0] == table.bic.min() == chosen.fit.bic
+    assert table.bic[0] == pytest.approx(model().fit().bic)
+    call = repr(chosen.fit.model).replace("<600 rows of 60 subjects>", "data")
+    assert eval(call, vars(hp) | {"data": growing()}).fit().bic == pytest.approx(chosen.fit.bic)
+    assert "Chosen: HPFR(" in repr(chosen)
+
+
+def test_the_winner_is_saved_and_loaded(chosen, tmp_path):
+    chosen.fit.save(tmp_path / "fit.json")
+    assert hp.load(tmp_path / "fit.json").params.equals(chosen.fit.params)
+
+
+def test_kept_arguments_stay():
+    start = model(family="slash", random="1 + `visit day`", kernel=None)
+    found = hp.select(start, keep=[*all_but("random"), "random_cov"])
+    assert set(found.table) == {"random", "df", "loglik", "bic", "converged", "error"}
+    assert len(hp.select(start, keep=SEARCHED).table) == 1
+    with pytest.raises(hp.DataError, match="Did you mean 'kernel'"):
+        hp.select(start, keep="kernal")
+
+
+def test_nesting_is_left_alone():
+    options = {"subject": "Dog", "time": "day", "kernel": hp.Matern() + hp.Same("Side")}
+    start = hp.HPFR("pixel ~ day + Side", dataset("nlme", "Pixel"), **options)
+    table = hp.select(start, keep=all_but("kernel")).table
+    assert len(table) == 4
+    assert table.kernel.str.contains("Same('Side')", regex=False).all()
+
+
+def test_a_candidate_that_fails_is_a_row():
+    data = growing(20).query("arm == 'a' or `visit day` in (0, 3, 6, 9)")
+    start = hp.HPFR(
+        "y ~ 1", data, subject="id", time="visit day", varying="1 + arm", basis=hp.BSpline(2)
+    )
+    found = hp.select(start, keep=all_but("basis"))
+    assert found.fit.converged
+    assert found.table.error.str.contains("cannot determine the curve").sum() == 3
+
+
+@pytest.mark.slow
+def test_workers_change_nothing():
+    one, two = (hp.select(model(), keep=all_but("family", "scale"), n_jobs=n) for n in (1, 2))
+    pd.testing.assert_frame_equal(one.table, two.table)
+
+
+@pytest.mark.slow
+def test_cross_validation_selects_inside_each_fold():
+    plain, selected = (
+        hp.cross_validate(
+            model(growing(24), family="normal"), task="forecast", folds=2, select=select
+        )
+        for select in (False, True)
+    )
+    assert selected.scores.log_score.item() > plain.scores.log_score.item() + 0.2
