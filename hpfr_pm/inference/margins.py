@@ -10,6 +10,7 @@ from pandas.api import types
 
 from hpfr_pm.design.design import Design
 from hpfr_pm.design.reader import read_columns
+from hpfr_pm.design.table import spelling
 from hpfr_pm.errors import ColumnError, DataError, listed, nearest, warn
 from hpfr_pm.symbolic import Array
 
@@ -69,6 +70,9 @@ class Margins:
         series = pd.Series(list(values) if types.is_list_like(values) else [values], name=name)
         if not len(series) or series.isna().any():
             raise DataError(f"{argument} has no value, or a missing one, for {name!r}. Give one.")
+        if self.design.columns[name].kind == "number":
+            for text in (v for v in series if isinstance(v, str) and isinstance(spelling(v), str)):
+                raise DataError(f"{name!r} holds numbers, but {argument} gives it {text!r}.")
         series = series.drop_duplicates()
         read = read_columns({name: self.design.columns[name]}, series.to_frame(), argument, "raise")
         values = read[0][name]

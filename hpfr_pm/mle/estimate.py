@@ -66,8 +66,9 @@ def restrict(
 ) -> tuple[Estimate, str | None]:
     """Go on from the likelihood's maximum to REML's. Penalties keep their strengths."""
     problem = smoothing.penalised(problem, start.strengths)
-    # Where ML has lost a part of Σ, REML's larger variances may want it back, at any length.
-    doubtful = thorough and (bool(start.held.any()) or not start.converged)
+    # Where ML has lost the kernel, REML's larger variances may want it back, at any length.
+    lost = start.held[: len(problem.searched)][problem.searched].any()
+    doubtful = thorough and bool(lost or not start.converged)
     run = restricted.maximise(search, problem, start.working, doubtful)
     found, trouble = _record(problem, search, run, start.strengths, True)
     size, state = len(run.state.beta), run.state

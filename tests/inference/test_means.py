@@ -155,6 +155,7 @@ def test_a_column_that_follows_the_time_is_pointed_out():
         ({"at": {"sex": "x"}}, "level 'x'.* Use one of 'f', 'm'"),
         ({"at": {"site": 7}}, "level 7.* Use one of 0, 1, 2"),
         ({"at": {"t": [1, np.nan]}}, "missing one, for 't'"),
+        ({"at": {"t": "late"}}, "holds numbers, but at= gives it 'late'"),
         ({"at": {"t": []}}, "no value"),
         ({"at": 6}, "maps columns to values"),
         ({"at": {"arm": "a"}}, "needs two levels"),

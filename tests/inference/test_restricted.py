@@ -105,6 +105,19 @@ def test_refits_inherit_the_method():
     assert near.method == "reml" and near.estimate.loglik == pytest.approx(rest.loglik, abs=1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"varying": "1", "basis": hp.BSpline(4, penalty="auto")}])
+def test_a_saved_fit_keeps_its_method(options, tmp_path):
+    fit = model("spread", "y ~ arm", cluster="site", **options).fit(method="reml")
+    fit.save(tmp_path / "fit.json")
+    loaded = hp.load(tmp_path / "fit.json")
+    assert (loaded.method, loaded.loglik) == ("reml", fit.loglik)
+    for information in (None, "robust"):
+        tables = (
+            one.contrasts("arm", information=information).iloc[:, 1:] for one in (fit, loaded)
+        )
+        np.testing.assert_allclose(*tables, rtol=1e-8)
+
+
 def test_reml_fits_compare_only_with_their_like():
     fit = fitted("plain")
     by_ml = model("process").fit()
