@@ -12,7 +12,7 @@ from hpfr_pm.design.expression import KNOWN, Expression, remembers
 from hpfr_pm.design.table import nearest_column
 from hpfr_pm.errors import ColumnError, DataError, warn
 
-IGNORED = "the arithmetic in the saved response is ignored, as it was when it was fitted."
+IGNORED = "The arithmetic in the saved response is ignored, as it was when it was fitted."
 #: Our spelling of functions from R and patsy, for their first argument.
 _SPELLINGS = {
     **dict.fromkeys(("factor", "ordered", "as_factor"), "Write C({})."),

@@ -31,7 +31,7 @@ def read(path: str | os.PathLike[str], classes: Iterable[type]) -> Solution:
     except DataError as error:
         raise DataError(f"Cannot load {str(source)!r}. {error}") from error
     if outdated:
-        warn(f"A refit is due: {str(source)!r} opens with its stored results, but {outdated}")
+        warn(f"A refit is due: {str(source)!r} opens with its stored results. {outdated}")
     return solution
 
 

@@ -126,7 +126,7 @@ def rebuild(
             if not old or (refused and not budget.stretched):
                 raise
             reason = str(error).removesuffix(_CURE)[:500]
-            outdated = f"this version does not rebuild them. {reason} {_REFIT}"
+            outdated = f"This version does not rebuild them. {reason} {_REFIT}"
             if likelihood is None:  # if it was a formula that failed to parse, this refuses it
                 formulas = parse_formulas(specification, list(table), scope)
                 likelihood = remains.likelihood(specification, table, formulas, n_dropped)
@@ -214,7 +214,7 @@ def _mended_since(likelihood: Likelihood, warnings: list[str]) -> str:
     """Say what the rebuild did as it was done then, so as to predict as the fit did."""
     design = likelihood.design
     if share_origins(design.columns, design.formulas, design.time) != design.columns:
-        return f"dates that meet in one term were each counted from their own first. {_REFIT}"
+        return f"Dates that meet in one term were each counted from their own first. {_REFIT}"
     return next((message for message in warnings if message.startswith(IGNORED)), "")
 
 
