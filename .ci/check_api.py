@@ -28,6 +28,11 @@ OVERRIDDEN = {"arguments", "expression", "lengths", "periods", "unitless"}
 OVERRIDDEN |= {"log_density", "shapes", "support"}
 #: Only the library makes these, so their constructors are not promised.
 RETURNED = {"Fit", "Posterior"}
+#: Changes that no program written against the release can notice, each with its reason.
+HARMLESS = {
+    # None is the fit's own information: for every fit that the release could make, "observed".
+    "hp.Fit.standard_errors: Parameter default was changed: information",
+}
 
 
 def _function(name: str, function: Any) -> str:
@@ -80,17 +85,20 @@ def _api(folder: Path) -> griffe.Module:
     return griffe.visit("api", Path("api.py"), stub)
 
 
+def _worded(found: griffe.Breakage) -> str:
+    name = getattr(found.old_value or found.new_value, "name", "")
+    return f"{found.obj.path.removeprefix('api.')}: {found.kind.value}: {name}"
+
+
 def main() -> int:
     """Compare the working tree with the release."""
     archive = subprocess.check_output(["git", "archive", RELEASE, "hpfr_pm"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         breaks = list(griffe.find_breaking_changes(_api(Path(folder)), _api(ROOT)))
-    for found in breaks:
-        name = getattr(found.old_value or found.new_value, "name", "")
-        print(f"{found.obj.path.removeprefix('api.')}: {found.kind.value}: {name}")
-    print(f"{len(breaks)} breaking changes since {RELEASE}.")
-    return bool(breaks)
+    lines = [line for line in map(_worded, breaks) if line not in HARMLESS]
+    print(*lines, f"{len(lines)} breaking changes since {RELEASE}.", sep="\n")
+    return bool(lines)
 
 
 if __name__ == "__main__":
