@@ -25,6 +25,7 @@ import tables
 import hpfr_pm as hp
 from hpfr_pm.inference.wald import wald_tests
 from hpfr_pm.parallel import held_warnings
+from hpfr_pm.solution import solve
 
 SEED, CHECKED_EVERY = 15, 50
 FAMILIES = "normal", "t"
@@ -48,9 +49,22 @@ def assigned(data, share, rng):
     return data.assign(arm=np.where(data["id"].isin(chosen), "b", "a"))
 
 
-def null_model(name, share, family, rng):
-    data = assigned(real(name), share, rng)
+@functools.cache
+def first_model(name, share, family):
+    data = assigned(real(name), share, np.random.default_rng(SEED))
     return hp.HPFR("y ~ 1", data, subject="id", time="t", varying="1 + arm", family=family)
+
+
+def null_model(name, share, family, rng):
+    data, model = assigned(real(name), share, rng), first_model(name, share, family)
+    if name == "ChickWeight":
+        return model.replace(data=data).likelihood
+    # All have the same times, so dealing the curves out to the arms spares a new design.
+    order = data.sort_values(["arm", "id", "t"]).index
+    places = model.data.sort_values(["arm", "id", "t"]).index
+    return model.likelihood.with_responses(
+        data["y"][order].set_axis(places).sort_index().to_numpy()
+    )
 
 
 def scheme_model(subjects, height, family, rng):
@@ -58,16 +72,16 @@ def scheme_model(subjects, height, family, rng):
     data = assigned(data.rename(columns={"subject": "id"}), 0.5, rng)
     data["y"] += (data["arm"] == "b") * height * np.exp(-(data["t"] ** 2) / 2)
     options = {"varying": "1 + arm", "random": "0 + w", "kernel": hp.SquaredExponential("x")}
-    return hp.HPFR("y ~ 1", data, subject="id", time="t", family=family, **options)
+    return hp.HPFR("y ~ 1", data, subject="id", time="t", family=family, **options).likelihood
 
 
-def replicate(model, first, number):
+def replicate(likelihood, first, number):
     with held_warnings():
-        solution = first.refit(model.likelihood, near=True)
+        solution = first.refit(likelihood, near=True)
         own, robust = (
             wald_tests(solution, kind, False, ["varying[arm]"]).iloc[0] for kind in (None, "robust")
         )
-        whole = np.nan if number % CHECKED_EVERY else model.fit(progress=False).loglik
+        whole = np.nan if number % CHECKED_EVERY else solve(likelihood).estimate.loglik
     return {
         "model": own["p_value_f"],
         "robust": robust["p_value"],
@@ -87,7 +101,7 @@ def study(make, place, case, options, deadline):
         return make(*case, np.random.default_rng([SEED, place, number]))
 
     if len(rows) < options.count and time.monotonic() < deadline:
-        first = model(0).fit(progress=False).solution
+        first = solve(model(0))
         while len(rows) < options.count and time.monotonic() < deadline:
             rows.append(replicate(model(len(rows)), first, len(rows)))
         pd.DataFrame(rows).to_csv(path, index=False)

@@ -16,7 +16,7 @@ from hpfr_pm.likelihood.solver import BACKENDS, Solver
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.bootstrap import AsymptoticLaw
 from hpfr_pm.mle.derivatives import expected_information, own_information, quadratic
-from hpfr_pm.mle.estimate import Estimate, estimate, restrict
+from hpfr_pm.mle.estimate import Estimate, centre, estimate, restrict
 from hpfr_pm.mle.identifiability import Ridges, find_ridges, no_ridges
 from hpfr_pm.mle.mean_law import MeanLaw, ModelLaw
 from hpfr_pm.mle.problem import Problem
@@ -291,10 +291,14 @@ def solve(
         found, trouble = estimate(problem, search, accelerate, start)
         if method == "reml":
             found, trouble = restrict(problem, search, found, thorough=near is None)
+        solution = Solution(likelihood, found, problem.plan.backend, method)
+        if found.converged and solution.ridges.size:
+            found = centre(problem, search, found, solution.ridges, method == "reml")
+            solution = replace(solution, estimate=found)
         solver.warn_of_low_rank(found.working[space.psi], space)
     if trouble:
         warn(preface + trouble, ConvergenceWarning)
-    return Solution(likelihood, found, problem.plan.backend, method)
+    return solution
 
 
 def sampler_inputs(likelihood: Likelihood) -> tuple[ParameterSpace, Solver, Callable[[], Estimate]]:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from hpfr_pm.mle import degeneracy, plain, restricted, smoothing
+from hpfr_pm.mle.adjusted import Adjusted
 from hpfr_pm.mle.derivatives import mean_information, own_information, quadratic
 from hpfr_pm.mle.ecme import Run, begin
-from hpfr_pm.mle.identifiability import null_directions
+from hpfr_pm.mle.identifiability import Ridges, middle, null_directions
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import Search
 from hpfr_pm.mle.steps import solve_positive
@@ -70,16 +71,37 @@ def restrict(
     lost = start.held[: len(problem.searched)][problem.searched].any()
     doubtful = thorough and bool(lost or not start.converged)
     run = restricted.maximise(search, problem, start.working, doubtful)
-    found, trouble = _record(problem, search, run, start.strengths, True)
+    return _restricted_record(problem, search, run, start.strengths)
+
+
+def centre(
+    problem: Problem, search: Search, found: Estimate, ridges: Ridges, reml: bool
+) -> Estimate:
+    """Swap a maximum on a ridge for the one in the ridge's middle."""
+    problem = smoothing.penalised(problem, found.strengths)
+    run = middle(
+        search, Adjusted(problem, [restricted.Restriction()] * reml), found.working, ridges
+    )
+    if run is None:
+        return found
+    record = _restricted_record if reml else _record
+    other, trouble = record(problem, search, run, found.strengths)
+    return found if trouble else replace(other, path=found.path)
+
+
+def _restricted_record(
+    problem: Problem, search: Search, run: Run, strengths: Array
+) -> tuple[Estimate, str | None]:
+    found, trouble = _record(problem, search, run, strengths)
     size, state = len(run.state.beta), run.state
-    score, extra = restricted.adjustment_derivatives(problem, state)
+    score, extra = restricted.Restriction().derivatives(problem, state)
     mean = found.information[:size, :size]
     if own_information("reml", problem.family) == "expected":
         mean = mean_information(problem, state)
     information = linalg.block_diag(mean, _profiled(found.information, size) + extra)
     return replace(
         found,
-        loglik=run.path[-1],
+        loglik=restricted.criterion(problem, state),
         score=found.score + np.pad(score, (size, 0)),
         information=information,
         held=_boundaries_of(problem, run, information)[1],
@@ -87,7 +109,7 @@ def restrict(
 
 
 def _record(
-    problem: Problem, search: Search, run: Run, strengths: Array, settled: bool
+    problem: Problem, search: Search, run: Run, strengths: Array, settled: bool = True
 ) -> tuple[Estimate, str | None]:
     state, path = run.state, run.path
     if not run.profile.exact:

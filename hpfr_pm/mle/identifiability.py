@@ -11,6 +11,10 @@ import numpy as np
 
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Plan, Solver
+from hpfr_pm.mle.adjusted import Adjusted
+from hpfr_pm.mle.ecme import Run
+from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.mle.search import Search
 from hpfr_pm.symbolic import Array
 
 #: An eigenvalue of Fisher's information, scaled to a unit diagonal, below which it is rounding.
@@ -19,6 +23,8 @@ _NULL = 1e-12
 _GLIMPSE = 30
 #: One point can be unlucky, as when two lengthscales nearly agree.
 _TRIES = 3
+#: The pull to a ridge's middle, for each subject. It fades until it costs no likelihood.
+_PULLS = 1e-2, 1e-4, 1e-6
 
 
 class Ridges(NamedTuple):
@@ -26,6 +32,60 @@ class Ridges(NamedTuple):
 
     size: int
     members: Array  # marks the natural parameters that move
+
+
+class _Pull(NamedTuple):
+    """An `Adjustment` that draws some entries of ψ to a target, on the log scale."""
+
+    places: Array
+    target: Array
+    strength: float
+
+    def value(self, problem: Problem, state: State) -> float:
+        return (
+            -self.strength * np.sum(np.log(np.abs(state.psi[self.places] / self.target)) ** 2) / 2
+        )
+
+    def derivatives(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        score, bend = np.zeros((2, len(problem.parameters)))
+        psi = state.psi[self.places]
+        logs = np.log(np.abs(psi / self.target))
+        score[self.places], bend[self.places] = -logs / psi, (1 - logs) / psi**2
+        return self.strength * score, self.strength * np.diag(bend)
+
+
+def middle(search: Search, adjusted: Adjusted, working: Array, ridges: Ridges) -> Run | None:
+    """Go along a ridge of maxima to where its parts of Σ have the most even shares.
+
+    A search may stop at an end, where the noise is zero and a new reading seems known exactly.
+    Returns None where the middle is lower, because the maximum lies on a true boundary.
+    """
+    problem, space = adjusted.problem, adjusted.problem.space
+    (beta, psi, shape), form = space.split(working), space.form
+    top, target = (
+        adjusted.height(problem.at(beta, psi, shape, 0)),
+        typical_psi(space, problem.solver, 0),
+    )
+    target *= (
+        (problem.level(psi) + psi[-1]) / (problem.level(target) + target[-1])
+    ) ** space.degrees
+    moved = ridges.members[space.psi].copy()
+    pulled = moved.copy()
+    if form.full:  # every entry of the factor mixes several natural parameters
+        moved[form.effects] = moved[form.effects].any()
+        pulled[form.effects] = moved[form.effects] & [i == j for i, j in form.entries]
+    psi = np.where(moved, target, psi)
+    with suppress(np.linalg.LinAlgError):
+        for strength in _PULLS:
+            pull = _Pull(np.flatnonzero(pulled), target[pulled], strength * len(problem.lengths))
+            run = Adjusted(problem, [*adjusted.adjustments, pull]).climb(search, beta, psi, shape)
+            beta, psi, shape = space.split(run.state.working)
+        if (
+            run.converged(search.tolerance)
+            and adjusted.height(run.state) > top - 10 * search.tolerance
+        ):
+            return run
+    return None
 
 
 def null_directions(fisher: Array) -> Array:

@@ -4,25 +4,20 @@ I = Σ c A′Σ⁻¹A, plus any penalty, where c depends on the family and is 1 
 derivatives come from the solvers as they stand, by giving them each column of A as a residual.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from hpfr_pm.mle.adjusted import Adjusted
 from hpfr_pm.mle.derivatives import mean_information, mean_weights
-from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.ecme import Run
 from hpfr_pm.mle.identifiability import typical_psi
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import beta_step, first_shape
+from hpfr_pm.mle.steps import first_shape
 from hpfr_pm.symbolic import Array
 
-#: The longest step, in transformed coordinates.
-_RADIUS = 2.0
-#: Reweighted least squares has long settled by then.
-_MOST_BETA_STEPS = 100
 #: As many typical points as a lengthscale has starts.
 _OTHER_STARTS = 4
 
@@ -68,96 +63,44 @@ def _weight_bends(problem: Problem, shape: Array, slopes: Array) -> Array:
     return bends
 
 
-def adjustment(problem: Problem, state: State) -> float:
-    """Return what REML adds to the objective: the rest of Laplace's integral over β.
+class Restriction:
+    """The `Adjustment` of REML: the rest of Laplace's integral over β.
 
     The integral is over the coefficients as users see them, which gives nlme's constant.
     """
-    turn, flat = problem.space.design.to_coefficients, len(state.beta)
-    logs = np.log(np.abs(np.diag(turn))).sum()
-    logs -= np.log(np.diag(np.linalg.cholesky(mean_information(problem, state)))).sum()
-    if problem.penalty is not None:  # a proper prior on the directions that it shrinks
-        rows = np.linalg.solve(turn.T, problem.penalty.rows.T)
-        rows = rows[:, rows.any(axis=0)]
-        logs += np.log(np.abs(np.diag(np.linalg.qr(rows, mode="r")))).sum()
-        flat -= rows.shape[1]
-    return float(logs + flat * np.log(2 * np.pi) / 2)
+
+    def value(self, problem: Problem, state: State) -> float:
+        turn, flat = problem.space.design.to_coefficients, len(state.beta)
+        logs = np.log(np.abs(np.diag(turn))).sum()
+        logs -= np.log(np.diag(np.linalg.cholesky(mean_information(problem, state)))).sum()
+        if problem.penalty is not None:  # a proper prior on the directions that it shrinks
+            rows = np.linalg.solve(turn.T, problem.penalty.rows.T)
+            rows = rows[:, rows.any(axis=0)]
+            logs += np.log(np.abs(np.diag(np.linalg.qr(rows, mode="r")))).sum()
+            flat -= rows.shape[1]
+        return float(logs + flat * np.log(2 * np.pi) / 2)
+
+    def derivatives(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        directions = np.linalg.inv(np.linalg.cholesky(mean_information(problem, state))).T
+        first, second = information_derivatives(problem, state.psi, state.shape, directions, 2)
+        flat = first.reshape(len(first), -1)
+        return -np.trace(first, axis1=1, axis2=2) / 2, (second - flat @ flat.T) / 2
 
 
 def criterion(problem: Problem, state: State) -> float:
     """Return the restricted log-likelihood of a state whose β is the best."""
-    return state.objective + adjustment(problem, state)
-
-
-def adjustment_derivatives(problem: Problem, state: State) -> tuple[Array, Array]:
-    """Return the adjustment's gradient and its negative Hessian, in ψ and the shapes."""
-    directions = np.linalg.inv(np.linalg.cholesky(mean_information(problem, state))).T
-    first, second = information_derivatives(problem, state.psi, state.shape, directions, 2)
-    flat = first.reshape(len(first), -1)
-    return -np.trace(first, axis1=1, axis2=2) / 2, (second - flat @ flat.T) / 2
+    return state.objective + Restriction().value(problem, state)
 
 
 def maximise(search: Search, problem: Problem, start: Array, doubtful: bool) -> Run:
-    """Climb from a working vector, and from typical ones too if that one is `doubtful`.
-
-    The run's path and quadratic model are the restricted likelihood's.
-    """
-    best = _climb(search, problem, *problem.space.split(start))
-    for psi in _other_starts(problem) if doubtful else ():
+    """Climb from a working vector, and from typical ones too if that one is `doubtful`."""
+    adjusted = Adjusted(problem, [Restriction()])
+    best = adjusted.climb(search, *problem.space.split(start))
+    for turn in range(doubtful * (_OTHER_STARTS if problem.searched.any() else 1)):
         with suppress(np.linalg.LinAlgError):
-            rival = _climb(search, problem, best.state.beta, psi, first_shape(problem))
-            margin = 1e-6 if best.converged(search.tolerance) else -np.inf
+            psi = typical_psi(problem.space, problem.solver, turn)
+            rival = adjusted.climb(search, best.state.beta, psi, first_shape(problem))
+            margin = 10 * search.tolerance if best.converged(search.tolerance) else -np.inf
             if rival.converged(search.tolerance) and rival.path[-1] > best.path[-1] + margin:
                 best = rival
     return best
-
-
-def _other_starts(problem: Problem) -> Iterator[Array]:
-    space = problem.space
-    lengths = any(parameter.starts for parameter in space.parameters[: space.form.size])
-    for turn in range(_OTHER_STARTS if lengths else 1):
-        yield typical_psi(space, problem.solver, turn)
-
-
-def _climb(search: Search, problem: Problem, beta: Array, psi: Array, shape: Array) -> Run:
-    """Take Newton steps, each shortened until the criterion rises."""
-    run = _begin(problem, _best_beta(problem, beta, psi, shape, search.tolerance), ())
-    while run.gain > search.tolerance and len(run.path) <= search.max_iter:
-        state = _step(problem, run, search.tolerance)
-        if state is None:
-            return replace(run, stuck=True)
-        run = _begin(problem, state, run.path)
-        search.report("REML", run.path[-1])
-    return run
-
-
-def _best_beta(problem: Problem, beta: Array, psi: Array, shape: Array, tolerance: float) -> State:
-    state = problem.at(beta, psi, shape, 0)
-    for _ in range(_MOST_BETA_STEPS):
-        before, state = state, beta_step(problem, state, False, tolerance / 1e4)
-        if state is before:
-            break
-    return state
-
-
-def _begin(problem: Problem, state: State, path: tuple[float, ...]) -> Run:
-    run = begin(problem, problem.at(state.beta, state.psi, state.shape, 2))
-    view = run.profile
-    score, information = view.transform.pull(*adjustment_derivatives(problem, run.state), True)
-    view = view._replace(score=view.score + score, information=view.information + information)
-    x, gain = view.step(_RADIUS)
-    path = (*path, criterion(problem, state))
-    return replace(run, profile=view, gain=gain, move=x, target=view.transform.point(x), path=path)
-
-
-def _step(problem: Problem, run: Run, tolerance: float) -> State | None:
-    radius, size = _RADIUS, len(run.state.psi)
-    while radius > 1e-8:
-        x, _ = run.profile.step(radius)
-        value = run.profile.transform.point(x)
-        with suppress(np.linalg.LinAlgError):
-            trial = _best_beta(problem, run.state.beta, value[:size], value[size:], tolerance)
-            if criterion(problem, trial) > run.path[-1]:
-                return trial
-        radius = min(radius, float(np.linalg.norm(x))) / 3
-    return None

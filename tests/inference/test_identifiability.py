@@ -60,6 +60,19 @@ def test_all_on_a_ridge_are_marked_and_counted_once(name, method):
     assert ratio.between(1, 1.35).all()  # Student's interval on 16 df is up to 1.25 times as wide
 
 
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("name", ["one row", "two times", "unstructured"])
+def test_the_estimate_is_in_the_middle_of_the_ridge_whatever_the_units(name, method):
+    rows, options, _ = RIDGES[name]
+    fit, other = (
+        build("y ~ t", sleep(rows).eval(f"y = {unit} * y"), **options).fit(method=method)
+        for unit in (1, 1000)
+    )
+    assert other.params["noise.variance"] == pytest.approx(1e6 * fit.params["noise.variance"], 0.01)
+    again = fit.predict({"id": 308, "t": 0}, seed=1)  # another reading is not known beforehand
+    assert again["sd"].item() > 0.25 * sleep("t == 0")["y"].std()
+
+
 def test_one_row_a_subject_is_least_squares():
     data = sleep("t == k % 10")
     fit, line = (
