@@ -27,6 +27,8 @@ _SAME = 0.3
 _ROUNDS, _PROGRESS = 3, 0.01
 #: A sample is fitted to this tolerance, and its maxima within this of its best are kept.
 _SAMPLE_TOLERANCE, _SAMPLE_MARGIN = 0.05, 10
+#: Up to this many rows, the normal fit may lie apart from the heavy-tailed one, and above it.
+_TINY = 30
 #: A standard error, in transformed coordinates, that marks a parameter as undetermined.
 _UNDETERMINED = 10
 
@@ -144,8 +146,10 @@ class Search:
         return starts.usual(problem)
 
     def _near_normal(self, problem: Problem, best: Run) -> Iterator[State]:
-        """Start from the normal fit, where heavy tails have led to a pole."""
-        if problem.family.parameters and is_degenerate(problem, best):
+        """Start from the normal fit, where heavy tails have led to a pole or rest on few rows."""
+        if problem.family.parameters and (
+            len(problem.residual) <= _TINY or is_degenerate(problem, best)
+        ):
             found = self.maximise(replace(problem, family=Normal())).state
             state = problem.at(found.beta, found.psi, steps.first_shape(problem), 1)
             yield from (state, steps.with_normal_tails(problem, state))

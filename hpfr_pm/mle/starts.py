@@ -17,7 +17,7 @@ from hpfr_pm.symbolic import Array
 #: Rival lengthscales turned up in the stress study only where log ℓ had a larger standard error.
 _SHARP = 0.3
 #: Up to this many subjects, or rows, any one of them can make a maximum of its own.
-_FEW, _FEW_ROWS = 15, 100
+_FEW, _FEW_ROWS = 20, 60
 #: A start with the best run's covariance is tried only if it is less than this far below.
 _BEHIND = 15
 #: Places among a length's starts, as `guesses.kernel_values` reads them.
@@ -97,10 +97,12 @@ def one_variance(problem: Problem, best: Run) -> Iterator[State]:
 
 
 def other_means(problem: Problem, best: Run) -> Iterator[State]:
-    """Fit the mean without each subject: among few, a wild one can pass for the typical."""
+    """Fit the mean without each of a few subjects, or to it alone: it may pass for the typical."""
     if problem.family.parameters and len(problem.lengths) <= _FEW:
-        states = steps.left_out(problem, best.state)
-        yield from _close(best, (steps.settle(problem, state, 0.01) for state in states))
+        each = np.eye(len(problem.lengths), dtype=bool)
+        for kept in [*~each, *each] if len(problem.residual) <= _FEW_ROWS else ~each:
+            if state := steps.refitted_mean(problem, best.state, kept):
+                yield from _close(best, [steps.settle(problem, state, 0.01)])
 
 
 def other_shapes(problem: Problem, best: Run) -> Iterator[State]:

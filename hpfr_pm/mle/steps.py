@@ -114,18 +114,17 @@ def guessed_shapes(problem: Problem, state: State, most: int | None = None) -> l
     return sorted(moved, key=lambda other: -other.objective)
 
 
-def left_out(problem: Problem, state: State) -> list[State]:
-    """Return the state with β fitted to all subjects but one, for each that has a hold on β."""
-    moved, weight = [], state.terms.weight
-    _, gram, *_ = _weighted_move(problem, state, weight)
-    for out in np.eye(len(weight), dtype=bool):
-        # A trace of weight keeps the coefficients that this subject alone determines.
-        move, *_ = _weighted_move(problem, state, np.where(out, 1e-4 * weight.min(), weight))
-        if move @ gram @ move > 1:  # more than a standard error
-            typical = float(np.median(problem.step(state, move).distance / problem.lengths))
-            scale = max(typical, problem.least_scale(state)) if problem.space.scalable else 1.0
-            moved.append(problem.step(state, move, scale, first_shape(problem)))
-    return moved
+def refitted_mean(problem: Problem, state: State, kept: Array) -> State | None:
+    """Fit β to some subjects, and the scale and shapes to the half or less that it then suits."""
+    # A trace of weight keeps the coefficients that the others alone determine.
+    weight = np.where(kept, state.terms.weight, 1e-4 * state.terms.weight.min())
+    move, gram, *_ = _weighted_move(problem, state, weight)
+    if move @ gram @ move < 1 and kept.mean() > 0.5:  # under a standard error
+        return None
+    squares = problem.step(state, move).distance / problem.lengths
+    typical = float(np.quantile(squares, 0.5 if kept.mean() > 0.5 else 0.3))
+    scale = max(typical, problem.least_scale(state)) if problem.space.scalable else 1.0
+    return problem.step(state, move, scale, first_shape(problem))
 
 
 def with_normal_tails(problem: Problem, state: State) -> State:
