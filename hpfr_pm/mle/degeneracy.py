@@ -15,6 +15,8 @@ from hpfr_pm.symbolic import Array
 #: A subject holds the mean at a distance under the first, and the second times the median weight.
 _EXACT = 1e-8
 _OUTWEIGHS = 1e6
+#: On a pole, the likelihood gains ½ a row as log φ falls by 1; on a boundary, next to nothing.
+_STILL_RISING = 0.1
 
 
 def _holders(state: State) -> Array:
@@ -31,7 +33,8 @@ def is_degenerate(problem: Problem, run: Run) -> bool:
         return True
     # A noise variance of zero is an ordinary boundary, unless the likelihood is still rising there.
     on_floor = noise < max(nothing, 3 * run.profile.transform.lower[at])
-    return bool(on_floor and quadratic(problem, state).score[len(state.beta) + at] * noise < -0.1)
+    slope = quadratic(problem, state).score[len(state.beta) + at] * noise if on_floor else 0
+    return bool(slope < -_STILL_RISING)
 
 
 def merit(problem: Problem, run: Run) -> float:

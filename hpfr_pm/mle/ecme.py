@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.steps import settle, solve_positive
+from hpfr_pm.mle.steps import SETTLED, settle, solve_positive
 from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.symbolic import Array
 
@@ -24,6 +24,14 @@ _RADIUS = 2.0
 _NEAR_GAIN, _NEAR_STEP = 0.5, 0.25
 #: Where no step raises the objective, a predicted gain below this is put down to rounding.
 _ROUNDING = 1e-3
+#: An iteration commonly cuts the gain by this factor, so the one that starts there is the last.
+_LAST = 300
+#: Under this gain, a cut of less than this factor shows that the average information is too slow.
+_CRAWLING_GAIN, _CRAWLING_CUT = 0.1, 8
+#: A squared move of β in standard errors, or a change of scale, past which ψ's score is stale.
+_STALE_BETA, _STALE_SCALE = 1e-4, 0.1
+#: A step is cut to a third this often, after which it is lost in rounding.
+_ATTEMPTS = 25
 
 
 class ProfileQuadratic(NamedTuple):
@@ -81,7 +89,8 @@ def profile_quadratic(problem: Problem, state: State) -> ProfileQuadratic:
     )
     if not all(np.isfinite(part).all() for part in profiled):
         raise np.linalg.LinAlgError("The score is not finite.")
-    stale = state.shift @ least_squares @ state.shift > 1e-4 or abs(state.scale - 1) > 0.1
+    moved = state.shift @ least_squares @ state.shift
+    stale = moved > _STALE_BETA or abs(state.scale - 1) > _STALE_SCALE
     return ProfileQuadratic(transform, *profiled, move, float(follow[0, 0] / 2), exact, bool(stale))
 
 
@@ -109,14 +118,6 @@ class Run:
         """Whether the step is about as long as is allowed, so that `gain` may fall far short."""
         return bool(np.abs(self.move).max() > 0.9 * _RADIUS)
 
-    def errors(self, held: Array | bool = False) -> Array:
-        """Return rough standard errors in transformed coordinates; 0 for what is held or at 0."""
-        free = (self.profile.transform.value != 0) & ~np.asarray(held)
-        roots, axes = np.linalg.eigh(self.profile.information[free][:, free])
-        result = np.zeros(len(free))
-        result[free] = np.sqrt(axes**2 @ (1 / np.maximum(np.abs(roots), 1e-12)))
-        return result
-
     def converged(self, tolerance: float) -> bool:
         """Tell whether this is a maximum, by the observed information."""
         return self.profile.exact and self.gain <= (_ROUNDING if self.stuck else tolerance)
@@ -138,8 +139,8 @@ def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
     state, view, radius = run.state, run.profile, run.radius
     near = not problem.is_large and (run.gain < _NEAR_GAIN or np.abs(run.move).max() < _NEAR_STEP)
     # The last factorisation must hold curvature, for the standard errors.
-    order = 2 if near or run.slow or run.gain < 300 * tolerance else 1
-    for attempt in range(25):
+    order = 2 if near or run.slow or run.gain < _LAST * tolerance else 1
+    for attempt in range(_ATTEMPTS):
         full = radius == _RADIUS
         x, gain = (run.move, run.gain) if full else view.step(radius)
         if gain <= tolerance / 10 or (attempt >= 2 and (view.stale or not view.exact)):
@@ -149,11 +150,12 @@ def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
         beta = state.beta + view.beta_move @ np.append(attempt < 2, -x * view.transform.unit)
         try:
             trial = problem.at(beta, value[: len(state.psi)], value[len(state.psi) :], order)
-            if gain > 0.01 or not 0.75 < (trial.objective - state.objective) / gain < 1.15:
-                trial = settle(problem, trial, gain / (300 if problem.is_large else 20))
+            # A small step that earns about what it promised leaves the cheap steps nothing.
+            if gain > SETTLED or not 0.75 < (trial.objective - state.objective) / gain < 1.15:
+                trial = settle(problem, trial, gain / (_LAST if problem.is_large else 20))
             if trial.objective > state.objective:
                 after, earned = begin(problem, trial, run.path), trial.objective - state.objective
-                crawling = run.gain < 0.1 and after.gain > run.gain / 8
+                crawling = run.gain < _CRAWLING_GAIN and after.gain > run.gain / _CRAWLING_CUT
                 radius = radius / 2 if earned < gain / 4 else min(3 * radius, _RADIUS)
                 return replace(after, radius=radius, slow=run.slow or crawling)
         except np.linalg.LinAlgError:

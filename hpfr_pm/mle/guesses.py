@@ -18,7 +18,8 @@ _SAMPLE_SUBJECTS, _ROWS_A_COLUMN = 12, 10
 #: A longer subject is thinned in runs of three rows, which still show a short lengthscale.
 _SAMPLE_LENGTH = 60
 _GOLDEN = (np.sqrt(5) - 1) / 2
-#: A subject with this many times the median mean square would bend least squares.
+#: A subject with this many times the median mean square bends least squares so far that the
+#: others' distances, found by moving β back from there, can be lost to rounding.
 _WILD = 30
 #: The noise's least starting share, beside 1 for each other variance: from less, it rises slowly.
 LITTLE_NOISE = 0.02
@@ -113,16 +114,14 @@ def kernel_values(problem: Problem, places: Sequence[float] | None = None) -> Ar
         # Beside the diagonal, a lattice that spreads evenly over the combinations.
         steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[np.arange(len(searched)) % 8]
         order = np.arange(3 * len(searched) + (count if count > 4 else 0)) + 100 * (not usual)
-        table = np.vstack(
-            [table, table.min() + np.ptp(table) * ((0.5 + np.outer(order, steps)) % 1)]
-        )
+        lattice = (0.5 + np.outer(order, steps)) % 1
+        table = np.vstack([table, table.min() + np.ptp(table) * lattice])
     result = np.ones((len(table), len(problem.searched)))
     for index, place in zip(searched, table.T, strict=True):
         p = problem.parameters[index]
         logs = np.log([p.lower * _ABOVE_LOWER, *sorted(p.starts), p.upper / _BELOW_UPPER])
-        result[:, index] = np.exp(
-            np.interp(place, [-1, *np.linspace(0, 1, len(p.starts)), 2], logs)
-        )
+        knots = [-1, *np.linspace(0, 1, len(p.starts)), 2]
+        result[:, index] = np.exp(np.interp(place, knots, logs))
     if len(searched) > 1 or usual:
         return result
     logs = np.log(result[:, searched[0]] / result[0, searched[0]])

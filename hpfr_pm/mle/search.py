@@ -29,8 +29,6 @@ _ROUNDS, _PROGRESS = 3, 0.01
 _SAMPLE_TOLERANCE, _SAMPLE_MARGIN = 0.05, 10
 #: Up to this many rows, the normal fit may lie apart from the heavy-tailed one, and above it.
 _TINY = 30
-#: A standard error, in transformed coordinates, that marks a parameter as undetermined.
-_UNDETERMINED = 10
 
 
 @dataclass
@@ -40,8 +38,7 @@ class _Record:
     ends: list[Run] = field(default_factory=list)  # the best first
     merit: float = -np.inf
     sharp: bool = False
-    places: list[Array] = field(default_factory=list)
-    heights: list[float] = field(default_factory=list)
+    visited: list[Array] = field(default_factory=list)  # ψ, the shapes, then the height
 
     def add(self, problem: Problem, end: Run) -> None:
         if (value := merit(problem, end)) > self.merit + _TIE or not self.ends:
@@ -57,9 +54,9 @@ class _Record:
         hope = (_HOPE_FAR if run.far else _HOPE) * run.gain + min(_PLATEAU * run.gain, _SLACK)
         if run.height + hope < self.merit + _TIE:
             return True
-        transform = run.profile.transform
-        apart = np.abs(transform.coordinate(np.array(self.places)) - run.move).max(axis=1)
-        if ((apart < _SAME) & (np.array(self.heights) + _TIE > run.height)).any():
+        higher = np.array([row[:-1] for row in self.visited if row[-1] + _TIE > run.height])
+        coordinates = run.profile.transform.coordinate(higher.reshape(-1, len(run.move)))
+        if (np.abs(coordinates - run.move).max(axis=1) < _SAME).any():
             return True
         if not (self.sharp and problem.searched.sum() == 1 and run.height < self.merit):
             return False
@@ -99,7 +96,7 @@ class Search:
         """
         with suppress(np.linalg.LinAlgError):
             state = problem.at(*problem.space.split(working), 1 if problem.is_large else 2)
-            run = self.climb(problem, begin(problem, steps.settle(problem, state, 0.01)))
+            run = self.climb(problem, begin(problem, steps.settle(problem, state)))
             if not is_degenerate(problem, run) and (run.converged(self.tolerance) or not run.stuck):
                 return self._simplify(problem, run)
         return self.maximise(problem)
@@ -124,12 +121,12 @@ class Search:
                 runs += [begin(problem, state)] if np.isfinite(state.objective) else []
         top = max((run.height for run in runs), default=0)
         for run in sorted(runs, key=lambda run: round((top - run.height) / _TIE)):
-            trail = [run]
+            trail = [np.append(run.profile.transform.value, run.height)]
             while not (out := record.rules_out(problem, run)) and not self.over(problem, run):
-                trail.append(run := iterate(problem, run, self.tolerance))
+                run = iterate(problem, run, self.tolerance)
+                trail.append(np.append(run.profile.transform.value, run.height))
                 self.report("ECME", max(run.height, record.merit))
-            record.places += [step.profile.transform.value for step in trail]
-            record.heights += [step.height for step in trail]
+            record.visited += trail
             if not out:
                 record.add(problem, run)
         return record
@@ -147,9 +144,8 @@ class Search:
 
     def _near_normal(self, problem: Problem, best: Run) -> Iterator[State]:
         """Start from the normal fit, where heavy tails have led to a pole or rest on few rows."""
-        if problem.family.parameters and (
-            len(problem.residual) <= _TINY or is_degenerate(problem, best)
-        ):
+        doubtful = len(problem.residual) <= _TINY or is_degenerate(problem, best)
+        if problem.family.parameters and doubtful:
             found = self.maximise(replace(problem, family=Normal())).state
             state = problem.at(found.beta, found.psi, steps.first_shape(problem), 1)
             yield from (state, steps.with_normal_tails(problem, state))
@@ -157,11 +153,9 @@ class Search:
 
     def _simplify(self, problem: Problem, run: Run) -> Run:
         """Break ties for the simpler model: noise over a kernel that mimics it; normal tails."""
-        for simpler in (
-            _without_kernel,
-            lambda _, run: steps.with_normal_tails(problem, run.state),
-        ):
-            state = run.state if is_degenerate(problem, run) else simpler(problem, run)
+        weak = [] if starts.is_sharp(problem, run) and problem.searched.any() else [_without_kernel]
+        for simpler in (*weak, steps.with_normal_tails):
+            state = run.state if is_degenerate(problem, run) else simpler(problem, run.state)
             if state is not run.state and state.objective > run.height - _TIE:
                 state = problem.at(state.beta, state.psi, state.shape, 2)
                 path = tuple(value for value in run.path[:-1] if value <= state.objective)
@@ -169,10 +163,7 @@ class Search:
         return run
 
 
-def _without_kernel(problem: Problem, run: Run) -> State:
-    state = run.state
+def _without_kernel(problem: Problem, state: State) -> State:
     psi = np.where(problem.kernel_variances, 0, state.psi)
-    if np.array_equal(psi, state.psi) or run.errors()[: len(psi)].max() < _UNDETERMINED:
-        return state
     psi[-1] += problem.level(state.psi) - problem.level(psi)
-    return problem.at(state.beta, psi, state.shape, 0)
+    return state if np.array_equal(psi, state.psi) else problem.at(state.beta, psi, state.shape, 0)

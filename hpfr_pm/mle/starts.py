@@ -14,12 +14,14 @@ from hpfr_pm.mle.ecme import Run
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.symbolic import Array
 
-#: Rival lengthscales turned up in the stress study only where log ℓ had a larger standard error.
+#: In the stress study, rival lengthscales are rare where log ℓ has a smaller standard error.
 _SHARP = 0.3
 #: Up to this many subjects, or rows, any one of them can make a maximum of its own.
 _FEW, _FEW_ROWS = 20, 60
 #: A start with the best run's covariance is tried only if it is less than this far below.
 _BEHIND = 15
+#: The family's likeliest guesses are tried, up to this many.
+_GUESSES = 4
 #: Places among a length's starts, as `guesses.kernel_values` reads them.
 _SHORT, _ALL = (-0.75, -0.4, 0, 0.33), (-0.9, -0.6, -0.3, 0, 0.17, 0.33, 0.5, 0.67, 0.83, 1, 1.5, 2)
 #: Some noise is this share of the least that a subject can feel; less than half of it is none.
@@ -28,6 +30,8 @@ _SOME = 0.2
 _SMOOTH = 0.01
 #: A narrow maximum is sought at these fractions of the best lengths, with this of the noise.
 _FINER, _QUIETER = (1 / 2, 1 / 4, 1 / 8), 1e-3
+#: A start is settled to this gain, in all and for each subject: ψ will soon move by more.
+_ROUGH, _ROUGH_EACH = 0.5, 0.01
 
 
 def at(problem: Problem, beta: Array, points: Iterable[Array]) -> Iterator[State]:
@@ -36,19 +40,21 @@ def at(problem: Problem, beta: Array, points: Iterable[Array]) -> Iterator[State
         with suppress(np.linalg.LinAlgError):
             state = problem.at(beta, psi, steps.first_shape(problem), 1)
             if problem.shapes:
-                state = steps.beta_step(problem, state, problem.space.scalable, 1.0)
+                state = steps.beta_step(problem, state, problem.space.scalable, 2 * _ROUGH)
                 state = steps.best(state, *steps.guessed_shapes(problem, state, 1))
-            yield steps.settle(problem, state, 0.5 + len(problem.lengths) / 100)
+            yield steps.settle(problem, state, _ROUGH + _ROUGH_EACH * len(problem.lengths))
 
 
 def is_sharp(problem: Problem, run: Run) -> bool:
     """Tell whether the data pin down the kernel's lengths and periods."""
     psi, searched = run.state.psi, problem.searched
-    held = np.zeros(len(run.target), bool)
+    free = run.profile.transform.value != 0
     if searched.sum() == 1 and psi[searched] > max(problem.parameters[searched.argmax()].starts):
         # Beyond the data's range, only the length's ratio to the variance is determined.
-        held[: len(psi)] = problem.kernel_variances
-    return bool(run.errors(held)[: len(psi)][searched].max(initial=0) < _SHARP)
+        free[: len(psi)] &= ~problem.kernel_variances
+    roots, axes = np.linalg.eigh(run.profile.information[free][:, free])
+    variances = axes**2 @ (1 / np.maximum(np.abs(roots), 1e-12))
+    return bool((variances[np.flatnonzero(searched[free[: len(psi)]])] < _SHARP**2).all())
 
 
 def usual(problem: Problem) -> Iterator[State]:
@@ -80,12 +86,10 @@ def some_noise(problem: Problem, best: Run) -> Iterator[State]:
 
 def finer_detail(problem: Problem, best: Run) -> Iterator[State]:
     """Take the noise of smooth curves for detail: a shorter length may have a narrow peak."""
-    psi, searched = best.state.psi, problem.searched
+    psi, searched = best.state.psi.copy(), problem.searched
     if searched.any() and psi[-1] < _SMOOTH * problem.level(psi):
-        quiet = np.append(
-            psi[:-1], max(psi[-1] * _QUIETER, best.profile.transform.lower[len(psi) - 1])
-        )
-        rows = [np.where(searched, quiet * fraction, quiet) for fraction in _FINER]
+        psi[-1] = max(psi[-1] * _QUIETER, best.profile.transform.lower[len(psi) - 1])
+        rows = [np.where(searched, psi * fraction, psi) for fraction in _FINER]
         longest = guesses.kernel_values(problem, [1])[0]
         yield from at(problem, best.state.beta, (r for r in rows if (r < longest)[searched].any()))
 
@@ -102,15 +106,15 @@ def other_means(problem: Problem, best: Run) -> Iterator[State]:
         each = np.eye(len(problem.lengths), dtype=bool)
         for kept in [*~each, *each] if len(problem.residual) <= _FEW_ROWS else ~each:
             if state := steps.refitted_mean(problem, best.state, kept):
-                yield from _close(best, [steps.settle(problem, state, 0.01)])
+                yield from _close(best, [steps.settle(problem, state)])
 
 
 def other_shapes(problem: Problem, best: Run) -> Iterator[State]:
     """Try the family's guesses: each cut into narrow and wide subjects can have a peak."""
-    states = steps.guessed_shapes(problem, best.state)[:4]
+    states = steps.guessed_shapes(problem, best.state)[:_GUESSES]
     if states and steps.with_normal_tails(problem, best.state).objective > best.height - 1:
         states.append(problem.step(best.state, shape=steps.first_shape(problem)))
-    yield from (steps.settle(problem, state, 0.01) for state in _close(best, states))
+    yield from (steps.settle(problem, state) for state in _close(best, states))
 
 
 def _close(best: Run, states: Iterable[State]) -> Iterator[State]:

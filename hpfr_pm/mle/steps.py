@@ -8,6 +8,13 @@ from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 
+#: A gain that no longer changes which of two starts is the better.
+SETTLED = 0.01
+#: After this many cycles a new factorisation is the faster way on.
+_CYCLES = 40
+#: The shapes' longest step, and how often it is cut to a third before it is given up.
+_RADIUS, _ATTEMPTS = 1.5, 12
+
 
 def solve_positive(matrix: Array, right: Array) -> Array | None:
     """Solve a symmetric system; None if it is not positive definite."""
@@ -59,8 +66,8 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
     low, high = np.array(transform.box)
     if not rescale:
         low[0] = high[0] = 0
-    radius = 1.5
-    for _ in range(12 if np.isfinite(information).all() else 0):
+    radius = _RADIUS
+    for _ in range(_ATTEMPTS if np.isfinite(information).all() else 0):
         x, gain = newton_step(score, information, low, high, radius, False)
         if gain <= enough:
             break
@@ -72,10 +79,10 @@ def shape_step(problem: Problem, state: State, rescale: bool, enough: float) -> 
     return state
 
 
-def settle(problem: Problem, state: State, enough: float) -> State:
+def settle(problem: Problem, state: State, enough: float = SETTLED) -> State:
     """Cycle the cheap steps until a cycle gains less than `enough`."""
     rescale = problem.space.scalable
-    for cycle in range(40):
+    for cycle in range(_CYCLES):
         before, gaussian = state.objective, not problem.family.parameters
         state = beta_step(problem, state, rescale, enough / 4)
         if not gaussian:
@@ -86,7 +93,7 @@ def settle(problem: Problem, state: State, enough: float) -> State:
         on_edge = any(
             x in (p.lower, p.upper) for x, p in zip(state.shape, problem.shapes, strict=True)
         )
-        if on_edge or (cycle % 4 == 3 and state.objective - before < 0.01):
+        if on_edge or (cycle % 4 == 3 and state.objective - before < SETTLED):
             state = best(with_normal_tails(problem, state), state)
         if not state.objective - before > enough:
             break
