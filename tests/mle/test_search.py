@@ -1,5 +1,7 @@
 """The search for the highest maximum."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,7 +50,9 @@ def test_no_fixed_lengthscale_fits_a_few_spectra_better(family):
         return model.fit(progress=False).loglik
 
     fixed = hp.SquaredExponential("scaled", lengthscale=1)
-    profile = [loglik(fixed, length) for length in np.geomspace(2, 20, 7)]
+    # At the shortest lengths the noise reaches its floor. Those are still points of the likelihood.
+    with warnings.catch_warnings(action="ignore", category=hp.ConvergenceWarning):
+        profile = [loglik(fixed, length) for length in np.geomspace(2, 20, 7)]
     assert loglik(hp.SquaredExponential()) >= max(profile)
 
 
