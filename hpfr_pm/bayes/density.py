@@ -3,15 +3,19 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from hpfr_pm.bayes.ops import dense_colour, dense_solve, low_rank_solve
+from hpfr_pm.bayes import ops
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.likelihood.blocks import patterns
+from hpfr_pm.likelihood.blocks import LANES, patterns
 from hpfr_pm.likelihood.covariance import Covariance, Matrix, Values
 from hpfr_pm.likelihood.lowrank import JITTER
 from hpfr_pm.likelihood.parameter_space import points_in_data_units
-from hpfr_pm.likelihood.solver import Solver
+from hpfr_pm.likelihood.solver import Solver, dense_work
+from hpfr_pm.likelihood.statespace.form import StateForm, state_form
 from hpfr_pm.symbolic import Array, Tensor
+
+#: What the filter spends on a row in a gradient, in entries of a dense matrix.
+_FILTER_ROW = 20
 
 
 class Matrices:
@@ -64,10 +68,10 @@ class Dense(Matrices):
         return [self.form.between(a, b, values) + noise]
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
-        return dense_solve(*parts, residual, self.layout, self.subjects, self.rows)[:2]
+        return ops.dense_solve(*parts, residual, self.layout, self.subjects, self.rows)[:2]
 
     def draw(self, parts: list[Tensor]) -> Tensor:
-        return dense_colour(*parts, pm.Normal.dist(size=len(self.rows)), self.layout, self.rows)
+        return ops.dense_colour(*parts, pm.Normal.dist(size=len(self.rows)), self.layout, self.rows)
 
 
 class LowRank(Matrices):
@@ -102,7 +106,7 @@ class LowRank(Matrices):
         return [factor, pt.broadcast_to(form.noise(columns, values), (len(self.points),))]
 
     def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
-        return low_rank_solve(*parts, residual, self.layout, self.subjects, self.rows)[:2]
+        return ops.low_rank_solve(*parts, residual, self.layout, self.subjects, self.rows)[:2]
 
     def draw(self, parts: list[Tensor]) -> Tensor:
         (factor, noise), back = parts, np.argsort(self.rows)
@@ -114,7 +118,59 @@ class LowRank(Matrices):
         return curves + pt.sqrt(noise[point]) * pm.Normal.dist(size=len(subject))
 
 
+class StateSpace(Matrices):
+    """G + φN as the Kalman filter takes it, with subjects end to end in its lanes; then S."""
+
+    def __init__(self, solver: Solver, rows: Rows) -> None:
+        self.form, points, back = solver.form, points_in_data_units(rows), np.argsort(rows.position)
+        self.signature = "(rate),(state,place),(place)" + (",(row)" if self.form.n_scale else "")
+        self.by_row, self.owner = points[back], rows.code[back]
+        first, lengths = np.empty(len(rows.counts), int), np.zeros(LANES, int)
+        for subject in np.argsort(-rows.counts, kind="stable"):  # each into the shortest lane
+            lane = lengths.argmin()
+            first[subject] = lengths[lane] * LANES + lane
+            lengths[lane] += rows.counts[subject]
+        index = np.full(lengths.max() * LANES, -1)
+        place = first[rows.code] + LANES * (np.arange(len(points)) - rows.starts[rows.code])
+        index[place] = np.lexsort([points[:, 0], rows.code])
+        self.points, state = points[index], state_form(self.form, 1)
+        gaps = np.maximum(self.points[:, 0] - np.roll(self.points[:, 0], LANES), 0)
+        whose = (
+            np.where(index < 0, -1, x[index]).astype(np.int64) for x in (rows.code, rows.position)
+        )
+        reads = state.reads(self.points.T, index.shape)
+        self.constants = reads, gaps, state.rate, state.shifts, *whose
+
+    def build(self, values: Values, root: Matrix) -> list[Tensor]:
+        form, columns, size = self.form, _columns(self.points.T), (len(self.points),)
+        state = StateForm(form, columns, values, 1)
+        q = {state.place(*at): value for at, value in state.q.items()}
+        rates = [pt.constant(0.0, dtype="float64"), *(x for x in state.rates if x is not None)]
+        noise = form.noise(columns, values._replace(scale=[np.float64(1)] * form.n_scale))
+        rows = [pt.broadcast_to(q.get(r, np.float64(0)), size) for r in range(state.starts[-1])]
+        parts = [pt.stack(rates), pt.stack(rows), pt.broadcast_to(noise, size)]
+        return parts + ([form.scale(_columns(self.by_row.T), values)] if form.n_scale else [])
+
+    def solve(self, parts: list[Tensor], residual: Tensor) -> list[Tensor]:
+        if not self.form.n_scale:
+            return ops.filter_solve(*parts, residual, *self.constants)[:2]
+        logdet, distance = ops.filter_solve(*parts[:3], residual / parts[3], *self.constants)[:2]
+        return [pt.inc_subtensor(logdet[self.owner], 2 * pt.log(parts[3])), distance]
+
+    def draw(self, parts: list[Tensor]) -> Tensor:
+        drawn = ops.filter_colour(*parts[:3], pm.Normal.dist(size=len(self.owner)), *self.constants)
+        return drawn * parts[3] if self.form.n_scale else drawn
+
+
 def matrices(solver: Solver, rows: Rows) -> Matrices:
-    """Choose the form of Σ."""
-    exact_kernel = solver.form.kernel is not None and solver.anchors is None
-    return (Dense if exact_kernel else LowRank)(solver, rows)
+    """Choose the fastest form of Σ."""
+    if solver.form.kernel is None or solver.anchors is not None:
+        return LowRank(solver, rows)
+    dense = Dense(solver, rows)
+    work = sum(dense_work(*size) for size in dense.layout.tolist())
+    places = max(len(rows.y), LANES * rows.counts.max())
+    return (
+        StateSpace(solver, rows)
+        if solver.has_state_space and work > _FILTER_ROW * places
+        else dense
+    )

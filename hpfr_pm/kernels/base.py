@@ -21,6 +21,13 @@ class Slot(NamedTuple):
     fixed: float | None
 
 
+class Decay(NamedTuple):
+    """exp(−rate τ) times a polynomial in τ, for a lag τ ≥ 0. A rate of None is 0."""
+
+    rate: Tensor | None
+    polynomial: list[Tensor]  # the constant first
+
+
 class Kernel(Frozen):
     """A covariance kernel: a variance times one PyTensor expression.
 
@@ -77,6 +84,21 @@ class Kernel(Frozen):
         """
         raise NotImplementedError(f"{type(self).__name__} must define expression(a, b, ...).")
 
+    def state_space(self, *earlier: Any, **parameters: Any) -> Decay:
+        """Return `expression` over one column as a `Decay`, given the earlier of the two values.
+
+        It is optional. A kernel that has it is fitted in time linear in a subject's rows.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_state_space(self) -> bool:
+        """Whether `decays` serves. A subclass with another formula does not inherit the form."""
+        formula = next(
+            vars(c) for c in type(self).__mro__ if {"expression", "covariance"} & {*vars(c)}
+        )
+        return len(self.columns) == 1 and "state_space" in formula and "covariance" not in formula
+
     def check(self, values: Mapping[str, Array]) -> None:
         """Refuse column values on which the kernel is not defined."""
 
@@ -118,13 +140,22 @@ class Kernel(Frozen):
         self, a: Mapping[str, Tensor], b: Mapping[str, Tensor], values: Iterator[Tensor]
     ) -> Tensor:
         """Build the covariance of two points, taking one of `values` for each slot."""
+        variance, named = self._named(values)
+        left, right = ([point[column] for column in self.columns] for point in (a, b))
+        return variance * self.expression(left, right, **named)
+
+    def decays(self, earlier: Tensor, values: Iterator[Tensor]) -> list[Decay]:
+        """Build the same as a sum of decays, where `has_state_space`."""
+        variance, named = self._named(values)
+        rate, polynomial = self.state_space(earlier, **named)
+        return [Decay(rate, [variance * coefficient for coefficient in polynomial])]
+
+    def _named(self, values: Iterator[Tensor]) -> tuple[Tensor, dict[str, Any]]:
         variance = next(values)
         named: dict[str, Any] = {
             name: [next(values) for _ in self.columns] for name in (*self.lengths, *self.periods)
         }
-        named |= {name: next(values) for name in self.unitless}
-        left, right = ([point[column] for column in self.columns] for point in (a, b))
-        return variance * self.expression(left, right, **named)
+        return variance, named | {name: next(values) for name in self.unitless}
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -182,6 +213,13 @@ class Sum(Combination):
     ) -> Tensor:
         first, *rest = (part.covariance(a, b, values) for part in self.parts)
         return sum(rest, first)
+
+    @property
+    def has_state_space(self) -> bool:
+        return len(self.columns) == 1 and all(part.has_state_space for part in self.parts)
+
+    def decays(self, earlier: Tensor, values: Iterator[Tensor]) -> list[Decay]:
+        return [decay for part in self.parts for decay in part.decays(earlier, values)]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))

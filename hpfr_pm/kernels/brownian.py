@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from hpfr_pm.errors import DataError
-from hpfr_pm.kernels.base import Kernel
+from hpfr_pm.kernels.base import Decay, Kernel
 from hpfr_pm.symbolic import Array, Tensor
 
 
@@ -40,6 +40,9 @@ class Brownian(_FromZero):
     def expression(self, a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
         return pt.minimum(a[0], b[0])
 
+    def state_space(self, earlier: Tensor) -> Decay:
+        return Decay(None, [earlier])
+
 
 class IntegratedBrownian(_FromZero):
     """A curve whose slope is a random walk: v m² (3M − m) / 6, m = min(s, t), M = max(s, t).
@@ -55,3 +58,6 @@ class IntegratedBrownian(_FromZero):
     def expression(self, a: Sequence[Tensor], b: Sequence[Tensor]) -> Tensor:
         early, late = pt.minimum(a[0], b[0]), pt.maximum(a[0], b[0])
         return pt.square(early) * (3 * late - early) / 6
+
+    def state_space(self, earlier: Tensor) -> Decay:
+        return Decay(None, [pt.square(earlier) * earlier / 3, pt.square(earlier) / 2])

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from hpfr_pm.errors import DataError
-from hpfr_pm.kernels.base import Kernel
+from hpfr_pm.kernels.base import Decay, Kernel
 from hpfr_pm.symbolic import Tensor
 
 Point = Sequence[Tensor]
@@ -62,6 +62,9 @@ class Exponential(Kernel):
     def expression(self, a: Point, b: Point, lengthscale: Point) -> Tensor:
         return pt.exp(-_distance(a, b, lengthscale))
 
+    def state_space(self, earlier: Tensor, lengthscale: Point) -> Decay:
+        return Decay(1 / lengthscale[0], [1.0])
+
 
 class Matern(Kernel):
     """Curves of a chosen smoothness: v p(z) exp(−z), where z² = 2 smoothness Σ (x − x′)² / ℓ².
@@ -95,6 +98,10 @@ class Matern(Kernel):
     def expression(self, a: Point, b: Point, lengthscale: Point) -> Tensor:
         z = _distance(a, b, lengthscale) * np.sqrt(2 * self.smoothness)
         return {0.5: 1, 1.5: 1 + z, 2.5: 1 + z + z * z / 3}[self.smoothness] * pt.exp(-z)
+
+    def state_space(self, earlier: Tensor, lengthscale: Point) -> Decay:
+        rate = np.sqrt(2 * self.smoothness) / lengthscale[0]
+        return Decay(rate, [1.0, rate, rate * rate / 3][: round(self.smoothness + 0.5)])
 
 
 class RationalQuadratic(Kernel):

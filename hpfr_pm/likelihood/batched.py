@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hpfr_pm.likelihood.blocks import Block
+from hpfr_pm.likelihood.blocks import Block, lanes
 from hpfr_pm.likelihood.cholesky import dot, finish, invert_factor, whiten
 from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked
 from hpfr_pm.likelihood.summaries import Curvature, Part
@@ -25,9 +25,7 @@ class BatchedCholesky:
 
     def __init__(self, form: Covariance, block: Block) -> None:
         self.form, (subjects, n) = form, block.rows.shape
-        order = np.minimum(np.arange(-(-subjects // LANES) * LANES), subjects - 1).reshape(
-            -1, LANES
-        )
+        order = lanes(subjects)
         self.rows = block.rows[order].transpose(0, 2, 1).copy()
         points = block.points[:, order].transpose(0, 1, 3, 2)
         twice = np.ascontiguousarray(np.concatenate([points, points], axis=2))
@@ -99,9 +97,14 @@ def _evaluate(
     """Fill the last four arrays. `sums` gets tr(Σ⁻¹D) and α′Dα for each D, then φ's trace."""
     stacks, count, half, n, _ = folded.shape
     width, curved, area = columns.shape[1], fisher.shape[1], n * n
-    square, roots, precision = scratch(area), scratch(area), scratch(area)
-    real, column, result, alpha = scratch(n), scratch(n), scratch(n), scratch(n)
-    products = scratch(curved * area)
+    square, roots, precision = scratch(white, area), scratch(white, area), scratch(white, area)
+    real, column, result, alpha = (
+        scratch(white, n),
+        scratch(white, n),
+        scratch(white, n),
+        scratch(white, n),
+    )
+    products = scratch(white, curved * area)
     for stack in range(stacks):
         first, own, noise = stack * LANES, rows[stack].ravel(), by_noise[stack]
         for i in range(n * LANES):

@@ -8,6 +8,8 @@ import numpy as np
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.symbolic import Array
 
+#: Compiled code takes this many subjects at once, one in each lane of a vector.
+LANES = 8
 #: Eight matrices of more rows than this no longer fit a core's cache.
 LONGEST_IN_LANES = 96
 
@@ -58,16 +60,24 @@ def stack(groups: list[list[int]], rows: Rows, points: Array) -> Block:
 
 
 def pack(
-    groups: list[list[int]], rows: Rows, points: Array, entries: Any, most: int
+    groups: list[list[int]], rows: Rows, points: Array, entries: Any, most: int, multiple: int = 1
 ) -> list[Block]:
-    """Pack patterns, in order, into blocks of about `most` entries; `entries(n)` is a subject's."""
+    """Pack patterns, in order, into blocks of about `most` entries; `entries(n)` is a subject's.
+
+    A block ends only at a `multiple` of subjects.
+    """
     packed: list[list[list[int]]] = []
-    members = most
+    members = 0
     for group in groups:
         size = entries(int(rows.counts[group[0]]))
-        if (members + len(group)) * size > most:
+        if not packed or ((members + len(group)) * size > most and members % multiple == 0):
             packed.append([])
             members = 0
         packed[-1].append(group)
         members += len(group)
     return [stack(block, rows, points) for block in packed]
+
+
+def lanes(count: int) -> Array:
+    """Return whose each lane is, (stacks, lanes). The last member fills any spare lanes."""
+    return np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)

@@ -103,8 +103,13 @@ def solve(packed: Array, columns: Array, layout: Array) -> Array:
 
 @inner_loop
 def _in_lanes(packed: Array, columns: Array, layout: Array, logdet: Array, n: int) -> None:
-    square, roots = scratch(n * n), scratch(n * n)
-    real, column, pivots, white = scratch(n), scratch(n), scratch(n), scratch(n)
+    square, roots = scratch(columns, n * n), scratch(columns, n * n)
+    real, column, pivots, white = (
+        scratch(columns, n),
+        scratch(columns, n),
+        scratch(columns, n),
+        scratch(columns, n),
+    )
     at = row = 0
     for lane in range(len(layout)):
         for i in range(layout[lane, 0]):

@@ -1,15 +1,24 @@
 """The covariance of two rows of one subject: the graph that ECME, prediction and PyMC share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache
 from typing import Any, Literal, NamedTuple
 
 import pytensor.tensor as pt
 
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.kernels.base import Slot
-from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, entrywise, in_float64, link
+from hpfr_pm.symbolic import (
+    Array,
+    Compiled,
+    Tensor,
+    depends,
+    derivative,
+    entrywise,
+    in_float64,
+    link,
+)
 
 Matrix = dict[tuple[int, int], Tensor]
 Point = Sequence[Tensor]
@@ -102,9 +111,22 @@ class Covariance:
         terms = [left[i] * right[j] * entry for (i, j), entry in values.effects.items()]
         if self.kernel is not None:
             columns = [*a[: self.n_kernel], *b[: self.n_kernel]]
-            terms.append(entrywise(partial(_kernel, self.kernel), *columns, *values.kernel))
+            terms.append(entrywise(self._kernel, *columns, *values.kernel))
         total = sum(terms[1:], terms[0]) if terms else pt.constant(0.0, dtype="float64")
         return total * (self.scale(a, values) * self.scale(b, values)) if self.n_scale else total
+
+    def _kernel(self, *numbers: Tensor) -> Tensor:
+        """Build C from the columns of a, those of b, and the free parameters."""
+        assert self.kernel is not None
+        names, size = self.kernel.columns, self.n_kernel
+        a, b = (dict(zip(names, numbers[at:], strict=False)) for at in (0, size))
+        return self.kernel.covariance(a, b, self.kernel_values(numbers[2 * size :]))
+
+    def kernel_values(self, estimated: Sequence[Tensor]) -> Iterator[Tensor]:
+        """Yield a value for each of the kernel's slots, the fixed ones too."""
+        free = iter(estimated)
+        for slot in self.kernel.slots() if self.kernel else ():
+            yield next(free) if slot.fixed is None else pt.constant(slot.fixed, dtype="float64")
 
     def scale(self, a: Point, values: Values) -> Tensor:
         """Build S's diagonal."""
@@ -118,18 +140,6 @@ class Covariance:
         return variance / a[-1] if self.weighted else variance
 
 
-def _kernel(kernel: Kernel, *inputs: Tensor) -> Tensor:
-    """Build C from the columns of a, those of b, and the free parameters."""
-    size = len(kernel.columns)
-    free = iter(inputs[2 * size :])
-    values = (
-        next(free) if slot.fixed is None else pt.constant(slot.fixed, dtype="float64")
-        for slot in kernel.slots()
-    )
-    a, b = (dict(zip(kernel.columns, inputs[at:], strict=False)) for at in (0, size))
-    return kernel.covariance(a, b, values)
-
-
 def _sd_ratio(columns: Point, ratios: Sequence[Tensor]) -> Tensor:
     logs = [z * pt.log(ratio) for z, ratio in zip(columns, ratios, strict=False)]
     return pt.exp(sum(logs[1:], logs[0])) if logs else pt.constant(1.0, dtype="float64")
@@ -138,7 +148,7 @@ def _sd_ratio(columns: Point, ratios: Sequence[Tensor]) -> Tensor:
 @lru_cache(maxsize=256)
 def linked(form: Covariance, order: int) -> Compiled:
     """Link SGS as a function of `(*a, *b, *psi)`, with an output for each of `keys`."""
-    a, b, psi = _inputs(form)
+    a, b, psi = inputs(form)
     outputs = [_graph(form, "between", key) for key in keys(form, order)]
     return link([*a, *b], psi, outputs, form.kernel.leaves() if form.kernel else ())
 
@@ -172,11 +182,12 @@ def diagonal(
 
 @lru_cache(maxsize=256)
 def _linked_diagonal(form: Covariance, part: str, order: int) -> Compiled:
-    a, _, psi = _inputs(form)
+    a, _, psi = inputs(form)
     return link(a, psi, [_graph(form, part, key) for key in _nonzero(form, part, order)])
 
 
-def _inputs(form: Covariance) -> tuple[list[Tensor], ...]:
+def inputs(form: Covariance) -> tuple[list[Tensor], ...]:
+    """Return the scalars on which the graphs are built: the points a and b, and ψ."""
     sizes = {"a": form.width, "b": form.width, "psi": form.size}
     return tuple([_scalar(name, index) for index in range(size)] for name, size in sizes.items())
 
@@ -190,7 +201,7 @@ def _scalar(name: str, index: int) -> Tensor:
 @lru_cache(maxsize=4096)
 @in_float64()
 def _graph(form: Covariance, part: str, key: Key) -> Tensor:
-    a, b, psi = _inputs(form)
+    a, b, psi = inputs(form)
     if key:
         return derivative(_graph(form, part, key[:-1]), psi[key[-1]])
     points = (a, b) if part == "between" else (a,)
@@ -201,24 +212,10 @@ def _graph(form: Covariance, part: str, key: Key) -> Tensor:
 def _nonzero(form: Covariance, part: str, order: int) -> list[Key]:
     if order == 0:
         return [()]
-    lower, psi = _nonzero(form, part, order - 1), _inputs(form)[2]
+    lower, psi = _nonzero(form, part, order - 1), inputs(form)[2]
     return lower + [
         (*key, index)
         for key in lower
         for index in range(max(key, default=0), form.size)
-        if len(key) == order - 1 and _depends(_graph(form, part, key), psi[index])
+        if len(key) == order - 1 and depends(_graph(form, part, key), psi[index])
     ]
-
-
-def _depends(value: Tensor, variable: Tensor) -> bool:
-    """Tell whether a graph's value, and not just its shape, depends on a variable."""
-    seen, waiting = set(), [value]
-    while waiting:
-        node = waiting.pop()
-        if node is variable:
-            return True
-        if node not in seen and node.owner is not None:
-            seen.add(node)
-            fill = type(getattr(node.owner.op, "scalar_op", None)).__name__ == "Second"
-            waiting += node.owner.inputs[1:] if fill else node.owner.inputs
-    return False

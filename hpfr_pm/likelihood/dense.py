@@ -11,6 +11,8 @@ from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, ke
 from hpfr_pm.likelihood.summaries import Curvature, FactorGain, Part
 from hpfr_pm.symbolic import Array
 
+#: Past this a subject's matrices take gigabytes.
+MOST_ROWS = 6000
 #: Longer subjects' factors are inverted by halves.
 _HALVED = 100
 

@@ -2,26 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, warn
 from hpfr_pm.likelihood import dense, lowrank
-from hpfr_pm.likelihood.blocks import LONGEST_IN_LANES, Block, pack, patterns
+from hpfr_pm.likelihood.blocks import LANES, LONGEST_IN_LANES, Block, pack, patterns
 from hpfr_pm.likelihood.covariance import Covariance, diagonal, linked
+from hpfr_pm.likelihood.dense import MOST_ROWS
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.summaries import Curvature, Grams, History, Part, Summaries, Whitened
 from hpfr_pm.likelihood.threads import run_all
 from hpfr_pm.symbolic import Array
 
 BACKENDS = ("auto", "numpy", "numba")
-MOST_ROWS = 6000
 #: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
 _BLOCK = 36_000
 #: Fewer distinct matrices than this fit so fast that compiling would never pay.
 _BATCHED_FEWEST = 400
+#: The Kalman filter's work on one row, in entries of a dense matrix.
+_FILTER_ROW = 24
+#: Past this many rows a history is worth the filter; and past this many, a fit of any size.
+_FILTER_HISTORY, _FILTER_ALWAYS = 64, 600
+#: The dense entries at which a fit takes about a second, and compiling the filter starts to pay.
+_FILTER_WORK = 400_000
+#: The columns of this many subjects cost as much as factorising the matrix that they share.
+_MEMBERS = 20
+#: More subjects than this are quicker sharing their matrix than each in a vector lane.
+_MOST_APART = 3
 _MOST_DIVERGENCE = 0.05
 Task = tuple[Block, Callable[[Block, Array, Array, int], Part]]
 
@@ -46,14 +56,20 @@ class Solver:
             return length > 24 + 2 * self.form.n_random
         return self.anchors is not None
 
+    @cached_property
+    def has_state_space(self) -> bool:
+        """Whether the Kalman filter can serve."""
+        return self.anchors is None and bool(self.form.kernel and self.form.kernel.has_state_space)
+
     def refuse_long(self, rows: Rows) -> None:
         """Refuse a subject too long for the exact solver, before anything is allocated."""
         longest = int(rows.counts.max(initial=0))
-        if longest > MOST_ROWS and not self.is_low_rank(longest):
+        if longest > MOST_ROWS and not (self.is_low_rank(longest) or self.has_state_space):
             raise DataError(
                 f"Subject {rows.subjects.tolist()[int(rows.counts.argmax())]!r} has {longest:,} "
                 f"rows; the exact solver's limit is {MOST_ROWS:,}. Pass "
-                "approximation=hp.Nystrom(rank=50) or kernel=None, or thin the rows."
+                "approximation=hp.Nystrom(rank=50), or a kernel that has no limit: hp.Matern(), "
+                "hp.Exponential() or None. Or thin the rows."
             )
 
     def warn_of_low_rank(self, psi: Array, space: ParameterSpace) -> None:
@@ -79,10 +95,16 @@ class Solver:
         """Factorise one subject's points at several draws of ψ."""
         if self.is_low_rank(len(points)):
             return lowrank.LowRankHistory(self.form, self.anchors, psi, points)
+        if self.has_state_space and len(points) > _FILTER_HISTORY:
+            from hpfr_pm.likelihood.statespace.history import StateSpaceHistory
+
+            return StateSpaceHistory(self.form, psi, points)
         return dense.DenseHistory(self.form, psi, points)
 
     def entries(self, length: int) -> int:
-        """Count the entries of one subject's matrix."""
+        """Count the entries of one subject's history."""
+        if self.has_state_space and length > _FILTER_HISTORY:
+            return length * _FILTER_ROW
         rank = self.form.n_random + (0 if self.anchors is None else len(self.anchors))
         return length * (max(rank, 1) if self.is_low_rank(length) else length)
 
@@ -109,44 +131,78 @@ class Solver:
         return np.broadcast_to(value, (len(psi), len(points)))
 
 
+def dense_work(length: int, members: int) -> float:
+    """Return the dense solver's work, in matrix entries, on subjects that share one matrix."""
+    return length**2 * (1 + (members - 1) / _MEMBERS)
+
+
+def _is_faster_filtered(solver: Solver, length: int, members: int) -> bool:
+    return solver.has_state_space and dense_work(length, members) > _FILTER_ROW * length * members
+
+
+def _choose_backend(solver: Solver, sizes: list[tuple[int, int]]) -> str:
+    """Compile only for a large job. `sizes` holds each distinct matrix's rows and subjects."""
+    short = sum(
+        m <= _MOST_APART and n <= LONGEST_IN_LANES and not solver.is_low_rank(n) for n, m in sizes
+    )
+    work = sum(dense_work(n, m) for n, m in sizes if _is_faster_filtered(solver, n, m))
+    return "numba" if short >= _BATCHED_FEWEST or work > _FILTER_WORK else "numpy"
+
+
+def _method(solver: Solver, length: int, members: int, backend: str) -> str:
+    """Name the fastest solver for subjects that share one matrix."""
+    if solver.is_low_rank(length):
+        return "low rank"
+    if backend == "numpy":
+        return "filter" if solver.has_state_space and length > _FILTER_ALWAYS else "dense"
+    if _is_faster_filtered(solver, length, members):
+        return "filter"
+    return "batched" if length <= LONGEST_IN_LANES and members <= _MOST_APART else "dense"
+
+
+def _evaluator(solver: Solver, method: str, block: Block) -> Callable[..., Part]:
+    if method == "batched":
+        from hpfr_pm.likelihood.batched import BatchedCholesky
+
+        return BatchedCholesky(solver.form, block)
+    if method == "filter":
+        from hpfr_pm.likelihood.statespace.score import StateSpace
+
+        return StateSpace(solver.form, block)
+    if method == "low rank":
+        return partial(lowrank.evaluate, solver.form, solver.anchors)
+    return partial(dense.evaluate, solver.form)
+
+
 class Plan:
     """All subjects, arranged in blocks for their solvers."""
 
     def __init__(self, solver: Solver, rows: Rows, points: Array, backend: str = "auto") -> None:
-        self.counts, form = rows.counts, solver.form
-        thin, short, other = [], [], []
-        for group in patterns(rows, points):
-            length = int(rows.counts[group[0]])
-            if solver.is_low_rank(length):
-                shared = len(group) * solver.entries(length) > _BLOCK
-                thin += [group] if shared else [[subject] for subject in group]
-            elif length <= LONGEST_IN_LANES and (len(group) <= 3 or backend == "numba"):
-                short.append(group)
-            else:
-                other.append(group)
+        self.counts = rows.counts
+        groups = patterns(rows, points)
+        lengths = rows.counts[[group[0] for group in groups]].tolist()
+        sizes = [(n, len(group)) for n, group in zip(lengths, groups, strict=True)]
+        self.backend = _choose_backend(solver, sizes) if backend == "auto" else backend
+        chosen: dict[str, list[list[int]]] = {}
+        for group, (n, members) in zip(groups, sizes, strict=True):
+            method = _method(solver, n, members, self.backend)
+            apart = method != "dense" and (
+                method != "low rank" or members * solver.entries(n) <= _BLOCK
+            )
+            chosen.setdefault(method, []).extend([[at] for at in group] if apart else [group])
         self.tasks: list[Task] = []
-        if backend == "auto":
-            backend = "numba" if len(short) >= _BATCHED_FEWEST else "numpy"
-        self.backend = backend
-        if backend == "numba":
-            from hpfr_pm.likelihood.batched import BatchedCholesky
-
-            alone = [[subject] for group in short for subject in group]
-            blocks = pack(alone, rows, points, solver.entries, 2 * _BLOCK)
-            self.tasks += [(block, BatchedCholesky(form, block)) for block in blocks]
-        else:
-            other = sorted(short + other, key=lambda group: rows.counts[group[0]])
-        for groups, evaluate in (
-            (other, partial(dense.evaluate, form)),
-            (thin, partial(lowrank.evaluate, form, solver.anchors)),
-        ):
-            self.tasks += [
-                (b, evaluate) for b in pack(groups, rows, points, solver.entries, _BLOCK)
-            ]
         #: The entries of all distinct matrices: a measure of one factorisation's cost.
-        self.work = sum(
-            len(block.lengths) * solver.entries(block.rows.shape[1]) for block, _ in self.tasks
-        )
+        self.work = 0
+        for method, own in chosen.items():
+            entries = {"low rank": solver.entries, "filter": lambda n: _FILTER_ROW * n}.get(
+                method, np.square
+            )
+            compiled = method in ("batched", "filter")
+            for block in pack(
+                own, rows, points, entries, _BLOCK * (1 + compiled), LANES if compiled else 1
+            ):
+                self.tasks.append((block, _evaluator(solver, method, block)))
+                self.work += len(block.lengths) * int(entries(block.rows.shape[1]))
 
     def summarise(self, psi: Array, mean: Array, residual: Array, order: int) -> Summaries:
         """Factorise every Σ at ψ. Raises LinAlgError where one is not positive definite."""

@@ -34,6 +34,20 @@ def derivative(value: Tensor, wrt: Tensor) -> Tensor:
         ) from error
 
 
+def depends(value: Tensor, variable: Tensor) -> bool:
+    """Tell whether a graph's value, and not just its shape, depends on a variable."""
+    seen, waiting = set(), [value]
+    while waiting:
+        node = waiting.pop()
+        if node is variable:
+            return True
+        if node not in seen and node.owner is not None:
+            seen.add(node)
+            fill = type(getattr(node.owner.op, "scalar_op", None)).__name__ == "Second"
+            waiting += node.owner.inputs[1:] if fill else node.owner.inputs
+    return False
+
+
 def entrywise(build: Callable[..., Tensor], /, *arrays: Tensor, **named: Tensor) -> Tensor:
     """Apply an expression to each entry of some tensors, so that a sum in it never spans rows."""
     entry = {

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import hpfr_pm as hp
+from hpfr_pm.bayes import density
 from hpfr_pm.bayes.stacks import groups_of, interpreted, pm
 from hpfr_pm.families import ExponentialPower
 
@@ -99,6 +100,8 @@ def test_integrating_r_out_of_the_hierarchy_gives_the_likelihood(family):
 
 SE = hp.SquaredExponential
 SPREAD = {"scale": "t", "noise_scale": "t + x", "weights": "t"}
+LONG = simulated((50, 45, 60, 2, 1, 47, 55, 52, 30, 49))
+FILTERED = {"data": LONG, "kernel": hp.Matern(), "random": "1 + t", "random_cov": "full"}
 DESIGNS = {
     **{str(family): {"family": family} for family in FAMILIES},
     "exponential power": {"family": ExponentialPower()},
@@ -115,6 +118,10 @@ DESIGNS = {
     "penalised": {"formula": "y ~ x", "varying": "1", "basis": hp.BSpline(6, penalty=2.0)},
     "nystrom": {"approximation": hp.Nystrom(rank=4), "random": "1 + x", "random_cov": "full"},
     "spread": SPREAD,
+    "filter": {"data": LONG, "kernel": hp.Exponential("x"), "random": None},
+    "filter, sum": FILTERED
+    | {"kernel": hp.Matern() + hp.Brownian() + hp.Exponential(lengthscale=2)},
+    "filter, spread": FILTERED | SPREAD,
     "spread, no kernel": SPREAD | {"kernel": None, "random": "1 + t", "random_cov": "full"},
     "spread, nystrom": SPREAD | {"approximation": hp.Nystrom(rank=4)},
 }
@@ -136,6 +143,13 @@ def test_marginal_model_is_the_likelihood_with_the_right_gradient(design):
         assert (up - down) / 2 == pytest.approx(np.sum(slope * step), rel=1e-4, abs=1e-9)
 
 
+def test_long_subjects_are_filtered():
+    likelihood = specified(**FILTERED).likelihood
+    assert isinstance(
+        density.matrices(likelihood.solver, likelihood.design.rows), density.StateSpace
+    )
+
+
 def test_a_singular_covariance_has_no_density_and_raises_nothing():
     graph = specified(family="normal").to_pymc(latent=False)
     point = somewhere(graph) | {"noise.variance_log__": np.array(-200.0)}
@@ -149,6 +163,7 @@ def test_a_singular_covariance_has_no_density_and_raises_nothing():
         (True, {"family": "t"}),
         (False, {"family": "contaminated"}),
         (False, SPREAD),
+        (False, FILTERED | {"scale": "x"}),
         (False, SPREAD | {"kernel": None}),
         (False, {"family": "slash", "kernel": None, "random": "1 + t", "random_cov": "full"}),
         (False, {"family": LogNormalScale(), "approximation": hp.Nystrom(rank=4)}),
