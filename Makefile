@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint api wheel-check paper coverage stress league bench
+.PHONY: demo test test-slow lint docs wheel-check paper coverage stress league bench
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/installed-%: pyproject.toml
@@ -29,8 +29,9 @@ lint: $(VENV)/installed-dev
 	$(VENV)/bin/lint-imports
 	$(RUN) .ci/check_api.py
 
-api: $(VENV)/installed-test
-	$(RUN) docs/write_api.py
+docs: $(VENV)/installed-docs
+	$(RUN) -m mkdocs build --config-file docs/tooling/mkdocs.yml
+	@echo "Open site/index.html in a browser."
 
 wheel-check: $(VENV)/installed-dev
 	rm -rf dist

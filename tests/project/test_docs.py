@@ -2,7 +2,6 @@
 
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +9,12 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import hpfr_pm as hp
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: `make docs` runs these.
+CASES = sorted((ROOT / "docs" / "cases").glob("*.md"))
 
 
 def text_of(page):
@@ -36,7 +39,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + CASES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"^```.*?^```|`[^`\n]*`", "", text_of(page), flags=re.M | re.S)
     for link in re.findall(r"\]\((?!http)([^)]+)\)", prose):
@@ -54,9 +57,15 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text_of(PAGES[0])] == []
 
 
-def test_the_api_reference_is_current():
-    expected = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
-    assert text_of(ROOT / "docs" / "api.md") == expected, "Run `make api`."
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^::: hpfr_pm\.(\w+)$", text_of(ROOT / "docs" / "api.md"), flags=re.M)
+    assert sorted(listed) == sorted(hp.__all__)
+
+
+def test_the_navigation_lists_every_page():
+    navigation = text_of(ROOT / "docs" / "tooling" / "mkdocs.yml")
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:] + CASES]
+    assert [page for page in pages if f" {page}\n" not in navigation] == []
 
 
 def test_the_quick_start_runs_and_saves_its_picture(tmp_path):
