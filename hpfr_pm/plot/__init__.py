@@ -4,7 +4,8 @@ Matplotlib is imported when the first plot is made.
 """
 
 from hpfr_pm.plot.checks import residuals, variogram
-from hpfr_pm.plot.outliers import curves, distances, qq, weights
+from hpfr_pm.plot.data import curves
+from hpfr_pm.plot.outliers import distances, qq, weights
 from hpfr_pm.plot.population import coefficients, contrasts, mean
 from hpfr_pm.plot.posterior import energy, marginals, predictive_check, rank, trace
 from hpfr_pm.plot.subjects import dose_response, forecasts

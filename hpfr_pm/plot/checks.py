@@ -95,7 +95,7 @@ def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel(f"gap in {style.text(design.time)}{days}")
     ax.set_ylabel(f"semivariance of {style.response_label(design)}")
     ax.set_ylim(bottom=0)
-    style.legend(ax, loc="lower right")
+    style.legend(ax)
     return ax
 
 

@@ -192,6 +192,5 @@ def marginals(
             one.plot(x, density, color=style.RED, label="its normal law")
         one.set(xlabel=style.text(name), yticks=[])
         one.locator_params(axis="x", nbins=5)
-    axes[0].set_ylim(top=1.55 * axes[0].get_ylim()[1])  # room for the legend
-    style.legend(axes[0], loc="upper left")
+    style.legend(axes[0])
     return axes

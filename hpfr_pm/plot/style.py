@@ -1,4 +1,4 @@
-"""Colours, axes and bands that all plots share."""
+"""Colours, axes and legends that all plots share."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +17,11 @@ if TYPE_CHECKING:
 #: Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#8C8C8C"
-_DASHES = ("-", "--", "-.", ":")
-MOST_PANELS = 64
+_DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv<>"
+MOST_PANELS, MOST_CURVES = 64, 12
+#: The share of the axes' height that a legend may take, before it moves to their side.
+_HEADROOM = 0.22
+_SIZE = (5.6, 3.8)
 
 
 def design_of(fit: Any) -> Design:
@@ -46,7 +49,7 @@ def panels(ax: Any, count: int, share_y: bool = False) -> Array:
 
     across = count if count <= 3 else int(np.ceil(np.sqrt(count)))
     down = -(-count // across)
-    size = (5.6, 3.8) if count == 1 else (2.8 * across, 2.1 * down + 0.6)
+    size = _SIZE if count == 1 else (2.8 * across, 2.1 * down + 0.6)
     _, grid = plt.subplots(
         down, across, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
     )
@@ -90,36 +93,35 @@ def times_of(design: Design, table: pd.DataFrame) -> Array:
     return design.columns[design.time].read(column(table, design.time, "new"))
 
 
-def band(ax: "Axes", x: Any, table: pd.DataFrame, label: str | None = None) -> None:
-    """Draw an estimate and its limits, in the next colour and dash that the axes lack."""
-    taken = sum(line.get_gid() == "estimate" for line in ax.lines)
-    colour, dash = COLOURS[taken % len(COLOURS)], _DASHES[taken % len(_DASHES)]
-    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
-    if len(table) == 1:
-        ax.vlines(x, lower, upper, color=colour)
-    ax.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
-    ax.plot(
-        x,
-        table["estimate"].to_numpy(),
-        color=colour,
-        linestyle=dash,
-        marker="D" if len(table) == 1 else None,
-        label=label,
-        gid="estimate",
-    )
+def look(rank: int) -> dict[str, Any]:
+    """Return the colour of the curve of this rank, with a dash and a marker to back it."""
+    return {
+        "color": COLOURS[rank % len(COLOURS)],
+        "linestyle": _DASHES[rank % len(_DASHES)],
+        "marker": _MARKERS[(rank + rank // len(COLOURS)) % len(_MARKERS)],
+    }
 
 
-def legend(ax: "Axes", **options: Any) -> None:
-    """Show a legend if anything has a label."""
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.8, edgecolor="none", **options)
-
-
-def differences(table: pd.DataFrame, always: str | None = None) -> list[str | None]:
-    """Describe each row of a table by the columns in which the rows differ."""
-    shown = [name for name in table if name == always or table[name].nunique() > 1]
-    cells = [
-        [f"{name} {v:.4g}" if isinstance(v, float) else f"{name} {v}" for v in table[name]]
-        for name in shown
-    ]
-    return [text(", ".join(row)) for row in zip(*cells, strict=True)] or [None] * len(table)
+def legend(ax: "Axes", title: str | None = None) -> None:
+    """Show a legend, if anything has a label, where it hides no data: above them, or beside."""
+    count, figure = len(ax.get_legend_handles_labels()[0]), ax.figure.figure
+    if not count:
+        return
+    options: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "frameon": False}
+    options |= {"title": title, "alignment": "left", "columnspacing": 1.2, "borderaxespad": 0.2}
+    for down in range(1, min(count, MOST_CURVES) + 1):
+        box = ax.legend(loc="upper left", ncols=-(-count // down), **options).get_window_extent()
+        if box.width <= ax.bbox.width:
+            break
+    # Beside one panel of several, a legend would push the others apart.
+    share, most = box.height / ax.bbox.height + 0.03, _HEADROOM * min(len(figure.axes), 2)
+    if (share > most or box.width > ax.bbox.width) and figure.get_constrained_layout():
+        box = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options).get_window_extent()
+        if len(figure.axes) == 1 and tuple(figure.get_size_inches()) == _SIZE:
+            figure.set_figwidth(_SIZE[0] + box.width / figure.dpi)
+        return
+    scale = ax.yaxis.get_transform()
+    low, high, data = scale.transform(np.array([*ax.get_ylim(), ax.dataLim.y1]))
+    top = max(high, low + (data - low) / max(1 - share, 0.3))
+    # auto=None lets a later plot on these axes rescale them.
+    ax.set_ylim(top=scale.inverted().transform(np.array([top]))[0], auto=None)

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.design import Design
-from hpfr_pm.errors import DataError
+from hpfr_pm.design.table import column_names
+from hpfr_pm.errors import DataError, check_choice
 from hpfr_pm.fit import Fit
 from hpfr_pm.inference.influence import places
-from hpfr_pm.plot import style
+from hpfr_pm.plot import labels, limits, strands, style
+from hpfr_pm.plot.limits import Curve
 from hpfr_pm.plot.population import time_grid
-from hpfr_pm.prediction.request import Histories
+from hpfr_pm.prediction.request import TARGETS, Histories
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
@@ -32,6 +34,8 @@ def forecasts(
 ) -> Array:
     """Plot each subject's measurements, prediction and band, a panel a subject.
 
+    The levels of a `Same`, or of a factor that differs within one time, get a band each.
+
     Parameters
     ----------
     fit : Fit
@@ -41,7 +45,8 @@ def forecasts(
     subjects : list of ids, optional
         Those to show; by default all in `new`, or the first 12 fitted ones.
     until : time, optional
-        Where the default grid ends; by default at the fit's last time.
+        Where the default grid ends; by default at the fit's last time. Where `weights` vary, the
+        band is then for a reading of the subject's median weight.
     history, **options
         As in `Fit.predict`. The seed is 0 unless given.
     ax : array of Axes, optional
@@ -58,32 +63,64 @@ def forecasts(
     code, known = design.ids(table, "new")
     default = np.arange(len(known))[: _PANELS if new is None else None]
     chosen = default if subjects is None else places(known, subjects)
-    parts = [table[code == place] for place in chosen]
+    if not len(chosen):
+        raise DataError("There is nothing to plot: `new` or `subjects` is empty.")
+    split = strands.columns(design, table, code, style.times_of(design, table))
+    if new is not None:  # a few rows cannot show that their levels run side by side
+        rows = design.rows
+        fitted = strands.columns(design, design.data.iloc[rows.position], rows.code, rows.time)
+        split = [n for n in dict.fromkeys(split + fitted) if n in column_names(table)]
+    key, levels = pd.factorize(pd.Series(strands.keys(table, split)), sort=True)
+    pairs = [(i, k) for i, place in enumerate(chosen) for k in np.unique(key[code == place])]
+    parts = [table[(code == chosen[i]) & (key == k)] for i, k in pairs]
     if new is None:
-        parts = _grids(design, parts, until)
-    axes = style.panels(ax, len(parts), share_y=True)
+        parts = _grids(design, parts, until, options.get("target", "response"))
+    axes = style.panels(ax, len(chosen), share_y=True)
     options.setdefault("seed", 0)
     found = fit.predict(pd.concat(parts), history=history, **options)
-    histories = Histories(fit.solution.likelihood, history)
+    shown = sorted({k for _, k in pairs})
+    names = labels.names(levels[shown]) if split else [None]
     ends = np.cumsum([len(part) for part in parts])
-    for one, label, part, end in zip(axes, known[chosen].tolist(), parts, ends, strict=True):
-        times = style.times_of(design, part)
+    for (i, k), part, end in zip(pairs, parts, ends, strict=True):
+        times, rank = style.times_of(design, part), shown.index(k)
         order = np.argsort(times)
-        shown = found.iloc[end - len(part) + order]
-        style.band(one, style.time_axis(one, design, times[order]), shown)
+        x = style.time_axis(axes[i], design, times[order])
+        limits.band(
+            axes[i],
+            Curve(x, found.iloc[end - len(part) + order], names[rank]),
+            rank if split else None,
+        )
+    histories, ids = Histories(fit.solution.likelihood, history), known[chosen].tolist()
+    colours = {levels[k]: style.look(rank)["color"] for rank, k in enumerate(shown) if split}
+    for one, label, title in zip(axes, ids, labels.titles(design.subject, ids), strict=True):
         rows, span = histories.of(label)
+        source = design.data if rows is design.rows else design.table(history, "history")
+        own = [
+            colours.get(k, "black") for k in strands.keys(source.iloc[rows.position[span]], split)
+        ]
         x = style.time_axis(one, design, rows.time[span])
-        one.scatter(x, rows.y[span], s=9, color="black", zorder=3)
-        one.set_title(style.text(f"{design.subject} {label}"), fontsize="medium")
+        one.scatter(x, rows.y[span], s=9, color=own or "black", zorder=3)
+        one.set_title(title, fontsize="medium")
         if ax is not None or one.get_subplotspec().is_first_col():
             one.set_ylabel(style.response_label(design))
+    named: set[str] = set()
+    for one in axes:  # a legend wherever a level first appears
+        if fresh := set(one.get_legend_handles_labels()[1]) - named:
+            style.legend(one, style.text(", ".join(split)))
+            named |= fresh
     return axes
 
 
-def _grids(design: Design, parts: list[pd.DataFrame], until: Any) -> list[pd.DataFrame]:
-    """Put each subject on a fine grid of times, if its other covariates are known there."""
-    others = [name for name in design.predictors if name != design.time]
-    moving = [name for name in others if any(part[name].nunique() > 1 for part in parts)]
+def _grids(
+    design: Design, parts: list[pd.DataFrame], until: Any, target: str
+) -> list[pd.DataFrame]:
+    """Put each curve on a fine grid of times, if its other covariates are known there."""
+    check_choice("target", target, TARGETS)
+    others = [name for part in TARGETS[target] for name in design.needs[part]]
+    weights = design.specification.weights
+    if until is not None and weights and others.count(weights) == 1:
+        parts = [part.assign(**{weights: part[weights].median()}) for part in parts]
+    moving = [n for n in others if n != design.time and any(p[n].nunique() > 1 for p in parts)]
     if moving and until is not None:
         raise DataError(
             f"{moving[0]!r} changes within a subject, so its later values are not known. Give "
@@ -137,16 +174,23 @@ def dose_response(
             ax.axhline(
                 value, color="black", lw=0.8, label=f"target {value:g}", gid=f"target {value}"
             )
-    for index, name in enumerate(style.differences(used, design.subject)):
+    curves = []
+    for index, name in enumerate(labels.differences(used, design.subject)):
         curve = found.iloc[index * size : (index + 1) * size].sort_values(column)
-        words, dose = [label, name], np.nan if value is None else solved["solution"].iloc[index]
+        words = [label, name]
         if value is not None:
+            dose = solved["solution"].iloc[index]
             words.append("not reached" if np.isnan(dose) else f"reached at {dose:.3g}")
-        style.band(ax, curve[column].to_numpy(), curve, ", ".join(filter(None, words)) or None)
-        if value is not None and not np.isnan(dose):
-            ax.scatter([dose], [value], color=ax.lines[-1].get_color(), zorder=3)
+        curves.append(
+            Curve(curve[column].to_numpy(), curve, ", ".join(filter(None, words)) or None)
+        )
+    limits.together(ax, curves)
+    if value is not None:
+        for line, dose in zip(ax.lines[-len(curves) :], solved["solution"], strict=True):
+            if not np.isnan(dose):
+                ax.scatter([dose], [value], color=line.get_color(), zorder=3)
     if design.time in used and used[design.time].nunique() == 1:
-        ax.set_title(f"at {style.differences(used[[design.time]], design.time)[0]}", size="medium")
+        ax.set_title(f"at {labels.differences(used[[design.time]], design.time)[0]}", size="medium")
     ax.set(xlabel=style.text(column), ylabel=style.response_label(design))
     style.legend(ax)
     return ax

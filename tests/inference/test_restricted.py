@@ -65,7 +65,9 @@ def test_a_balanced_trial_gets_the_exact_tests_of_the_subjects_means():
     assert "REML" in repr(fit) and "P>|t|" in repr(fit.summary())
 
 
-@pytest.mark.parametrize("family", ["slash", "contaminated", pytest.param(hp.ExponentialPower(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "family", ["slash", "contaminated", pytest.param(hp.ExponentialPower(), marks=pytest.mark.slow)]
+)
 def test_other_families_climb_and_give_contrasts(family):
     fit = model("plain", family=family).fit(method="reml")
     assert fit.converged and np.all(np.diff(fit.loglik_path) > 0)
