@@ -12,25 +12,29 @@ from pathlib import Path
 import formulaic
 import numpy as np
 
+import hpfr_pm as hp
+
 
 def fixed_effects(case):
     if "varying" in case.options:
-        inner = np.linspace(-4, 4, 18)[1:-1].tolist()
-        formula = f"0 + bs(t, knots={inner}, include_intercept=True)"
+        inner = np.linspace(case.data.t.min(), case.data.t.max(), case.options["basis"].knots)
+        inner = inner[1:-1].tolist()
+        formula = f"1 + bs(t, knots={inner})"
     else:
         formula = case.formula.partition("~")[2]
     return formulaic.model_matrix(formula, case.data, output="numpy").__wrapped__
 
 
-def gpboost(case, threads):
+def gpboost(case):
     import gpboost
 
     data, ids, slope = case.data, case.data.subject.factorize()[0], {}
     if "w" in data:
         slope = {"group_rand_coef_data": data[["w"]].to_numpy(), "ind_effect_group_rand_coef": [1]}
         slope["drop_intercept_group_rand_effect"] = [True]
-    process = {"gp_coords": data[["t"]].to_numpy(float), "cov_function": "gaussian"}
-    options = {"group_data": ids, "cluster_ids": ids, "num_parallel_threads": threads}
+    kernel = "exponential" if case.options.get("kernel") == hp.Exponential() else "gaussian"
+    process = {"gp_coords": data[["t"]].to_numpy(float), "cov_function": kernel}
+    options = {"group_data": ids, "cluster_ids": ids, "num_parallel_threads": 1}
     model = gpboost.GPModel(**process, **slope, **options)
     model.fit(data.y.to_numpy(), X=fixed_effects(case))
     model.get_coef(std_err=True)
@@ -38,7 +42,7 @@ def gpboost(case, threads):
     return -model.get_current_neg_log_likelihood()
 
 
-def mixedlm(case, threads):
+def mixedlm(case):
     from statsmodels.formula.api import mixedlm
 
     with warnings.catch_warnings(action="ignore"):
@@ -50,7 +54,7 @@ def mixedlm(case, threads):
     return fit.llf
 
 
-def pymc_map(case, threads):
+def pymc_map(case):
     """A flat-prior MvNormal over subjects padded to one length. It gives no standard errors."""
     import pymc as pm
     import pytensor.tensor as pt

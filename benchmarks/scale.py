@@ -1,6 +1,6 @@
 """Time and peak memory of cold starts and large jobs, each in a process of its own.
 
-python benchmarks/scale.py [cold] [subjects] [long] [nystrom]
+python benchmarks/scale.py [cold] [subjects] [long] [filtered] [nystrom]
 """
 
 import os
@@ -47,29 +47,31 @@ def cold():
 
 
 def job(work, subjects, fewest, most):
-    """Print the time of one job, and this process's peak memory."""
+    """Print the CPU time of one job, and this process's peak memory."""
     cases.simulated(500, 5, 9).model().fit(progress=False)  # loads the compiled code
-    case = cases.simulated(int(subjects), int(fewest), int(most), nu=4)
+    if work == "Matérn fit":
+        cases.rough(8, 500).model("t").fit(progress=False)
+        case = cases.rough(int(subjects), int(most))
+    else:
+        case = cases.simulated(int(subjects), int(fewest), int(most), nu=4)
     options = {
         "Nyström fit": {"approximation": hp.Nystrom(rank=30)},
         "fit, no kernel": {"kernel": None},
     }
-    start = time.perf_counter()
+    start = time.process_time()
     fit = case.model("t", **options.get(work, {})).fit(progress=False)
     assert fit.converged
     assert len(fit.se)
     if work == "bootstrap, all rows":
-        start = time.perf_counter()
+        start = time.process_time()
         assert fit.predict(seed=1).notna().all(axis=None)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
     print(f"| {case.name} | {len(case.data):,} | {work} | {seconds:.2f} | {gigabytes:.2f} |")
 
 
 def jobs(*listed):
-    print(
-        "| Subjects x rows | Rows | Work | Seconds | Peak GB |\n" + "| --- " * 5 + "|", flush=True
-    )
+    print("| Subjects x rows | Rows | Work | CPU s | Peak GB |\n" + "| --- " * 5 + "|", flush=True)
     for arguments in listed:
         subprocess.run([sys.executable, __file__, "--job", *map(str, arguments)], check=True)
 
@@ -80,6 +82,10 @@ def subjects():
 
 def long():
     jobs(*((work, 20, n, n) for work in ("fit, no kernel", "Nyström fit") for n in (1000, 10_000)))
+
+
+def filtered():
+    jobs(*(("Matérn fit", 100, n, n) for n in (500, 5000, 50_000)))
 
 
 def nystrom():
@@ -101,7 +107,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
         job(*sys.argv[2:])
     else:
-        parts = {part.__name__: part for part in (cold, subjects, long, nystrom)}
+        parts = {part.__name__: part for part in (cold, subjects, long, filtered, nystrom)}
         for name in sys.argv[1:] or parts:
             parts[name]()
             print(flush=True)

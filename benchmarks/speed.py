@@ -1,6 +1,8 @@
 """Time whole fits, from the table to the standard errors, beside the peers in one run.
 
-python benchmarks/speed.py [peers] [families] [lapack]
+python benchmarks/speed.py [real] [peers] [families] [lapack] [path of the kidney table]
+
+Times are CPU times on one thread.
 """
 
 import os
@@ -12,11 +14,15 @@ from functools import partial
 import cases
 import numpy as np
 import peers
+import tables
 from scipy.linalg import lapack
 
 from hpfr_pm.mle.derivatives import quadratic
 
 HEAVY = ("t", "slash", "contaminated")
+THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+HEAD = "| Work | Rows | Peer | Ours, s | Peer, s | Times faster | Log-likelihood gain |\n"
+HEAD += "| --- " * 7 + "|"
 
 
 def ours(case, family="normal"):
@@ -26,41 +32,69 @@ def ours(case, family="normal"):
     return fit.loglik
 
 
-def race(*functions, seconds=2.0):
+def race(*functions, seconds=2.0, least=3):
     """Run the functions in turn, once to warm up and then repeatedly; return values and medians."""
     values, times = [function() for function in functions], []
-    while len(times) < 3 or np.sum(times) < seconds:
+    while len(times) < least or np.sum(times) < seconds:
         times.append([])
         for function in functions:
-            start = time.perf_counter()
+            start = time.process_time()
             function()
-            times[-1].append(time.perf_counter() - start)
+            times[-1].append(time.process_time() - start)
     return values, np.median(times, axis=0)
+
+
+def show(case, peer, logliks, seconds):
+    """Print one contest, and return how many times faster we were; NaN if our maximum is lower."""
+    ratio = seconds[1] / seconds[0] if logliks[0] >= logliks[1] - 1e-3 else np.nan
+    print(
+        f"| {case.name} | {len(case.data):,} | {peer} | {seconds[0]:.3f} | {seconds[1]:.3f} "
+        f"| {ratio:.1f} | {logliks[0] - logliks[1]:+.3f} |",
+        flush=True,
+    )
+    return ratio
+
+
+def contest(case, name, peer, **options):
+    return show(case, name, *race(partial(ours, case), partial(peer, case), **options))
+
+
+def real():
+    print(HEAD)
+    ratios = [contest(cases.real(n), "GPBoost", peers.gpboost, seconds=1) for n in tables.LEAGUE]
+    print(
+        f"\nMedian {np.median(ratios):.2f}, least {np.min(ratios):.2f}, most {np.max(ratios):.2f}"
+    )
+
+
+def kidney(path):
+    print(HEAD)
+    case = cases.kidney(path)
+    (loglik,), (seconds,) = race(partial(ours, case))
+    start = time.process_time()
+    theirs = peers.gpboost(case)
+    show(case, "GPBoost", (loglik, theirs), (seconds, time.process_time() - start))
+    new = case.data.groupby("subject").tail(1).assign(t=lambda last: last.t + 0.5)
+    forecast = partial(case.model("t").fit(progress=False).predict, new, seed=1)
+    _, seconds = race(partial(ours, case, "t"), forecast)
+    print(f"\nStudent-t: {seconds[0]:.2f} s; {len(new)} bootstrap forecasts: {seconds[1]:.2f} s")
 
 
 def large(nu=None):
     return [cases.simulated(*size, nu) for size in ((200, 20, 40), (2000, 20, 40), (20, 300, 300))]
 
 
-def against_peers(threads):
-    def show(case, peer, logliks, seconds):
-        counts = logliks[0] >= logliks[1] - 1e-3
-        ratio = f"{seconds[1] / seconds[0]:.1f}" if counts else "does not count"
-        print(
-            f"| {case.name} | {peer} | {threads} | {seconds[0]:.3f} | {seconds[1]:.3f} | {ratio} "
-            f"| {logliks[0] - logliks[1]:+.4f} |"
-        )
-
-    kernels, no_kernel = (
-        [cases.scheme_five(), cases.milk(), *large()],
-        cases.simulated(2000, 20, 40),
-    )
+def against_peers():
+    print(HEAD)
+    sizes = (250, 15, 45), (1800, 15, 45), (16, 300, 300)
+    kernels = [cases.scheme_five(), cases.milk(), *(cases.simulated(*size) for size in sizes)]
+    no_kernel = cases.simulated(2000, 20, 40)
     no_kernel.name, no_kernel.options = f"{no_kernel.name}, no kernel", cases.sleepstudy().options
     linear = [cases.sleepstudy(), no_kernel]
     contests = [("GPBoost", peers.gpboost, kernels), ("MixedLM", peers.mixedlm, linear)]
     for name, peer, work in [*contests, ("PyMC find_MAP", peers.pymc_map, kernels[:2])]:
         for case in work:
-            show(case, name, *race(partial(ours, case), partial(peer, case, threads)))
+            contest(case, name, peer)
     for case in [*kernels[:3], *linear] if peers.has_nlme() else ():
         (loglik,), (seconds,) = race(partial(ours, case), seconds=0.5)
         theirs, their_seconds = peers.nlme(case)
@@ -110,34 +144,14 @@ def against_lapack():
         print(f"| {case.name} | {mine:.1f} | {bare:.1f} | {mine / bare:.2f} |")
 
 
-def with_threads(threads, *arguments):
-    """Run this script again, because thread counts are read when libraries load."""
-    limits = dict.fromkeys(
-        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
-    )
-    sys.stdout.flush()
-    subprocess.run(
-        [sys.executable, __file__, "--in", *arguments], env=os.environ | limits, check=True
-    )
-
-
 def main(arguments):
-    if arguments[:1] == ["--in"]:
-        threads = int(os.environ["OMP_NUM_THREADS"])
-        parts = {
-            "peers": partial(against_peers, threads),
-            "families": families,
-            "lapack": against_lapack,
-        }
-        return parts[arguments[1]]()
-    for part in arguments or ("peers", "families", "lapack"):
-        if part == "peers":
-            print(
-                "| Work | Peer | Threads | Ours, s | Peer, s | Times faster | Log-likelihood gain |"
-            )
-            print("| --- " * 7 + "|")
-        for threads in (1, 2) if part == "peers" else (1,):
-            with_threads(threads, part)
+    if any(os.environ.get(name) != "1" for name in THREADS):
+        # Thread counts are read when libraries load, so start again.
+        limited = os.environ | dict.fromkeys(THREADS, "1")
+        return subprocess.run([sys.executable, __file__, *arguments], env=limited, check=True)
+    parts = {"real": real, "peers": against_peers, "families": families, "lapack": against_lapack}
+    for name in arguments or parts:
+        parts.get(name, partial(kidney, name))()
         print()
 
 
