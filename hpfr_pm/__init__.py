@@ -20,7 +20,7 @@ from hpfr_pm.loading import load
 from hpfr_pm.model import HPFR
 from hpfr_pm.posterior import Posterior
 from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select, select_knots
-from hpfr_pm.specification import BSpline, Nystrom
+from hpfr_pm.specification import BSpline, Nystrom, OutlyingReadings
 
 __version__ = "0.1.0"
 
@@ -40,6 +40,7 @@ __all__ = [
     "Matern",
     "Normal",
     "Nystrom",
+    "OutlyingReadings",
     "Periodic",
     "Posterior",
     "RationalQuadratic",

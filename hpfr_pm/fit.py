@@ -141,7 +141,10 @@ class Fit(Forecaster[Model]):
     def readings(self) -> pd.DataFrame:
         """A row a fitted row, as predicted from its subject's other rows.
 
-        `residual` is its standardised error, and `p_value` the chance of one as large.
+        `residual` is its standardised error, and `p_value` the chance of one as large. Both are
+        NaN for a censored row. With `noise=`, `outlier_probability` is the chance that the row is
+        outlying, given all its subject's rows. With `censored=`, `expected` is its mean value given
+        those: for an exact row, the reading itself.
         """
         return readings.table(self.solution)
 
@@ -257,6 +260,7 @@ class Fit(Forecaster[Model]):
             y less the subject's predicted curve; e, which is y less the population's mean; or
             L⁻¹e, with L the Cholesky factor of Σ in time order. A subject's whitened residuals
             are independent N(0, 1/r) under the model, and their squares sum to its distance.
+            A censored row counts at its expected value, and so does an outlying one in L⁻¹e.
         """
         return residuals.residuals(self.solution, kind)
 

@@ -3,11 +3,12 @@
 import inspect
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hpfr_pm.errors import ColumnError, caller
+from hpfr_pm.errors import ColumnError, caller, nearest
 from hpfr_pm.families import Family
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import Kernel
@@ -60,6 +61,11 @@ class HPFR:
         A positive column that divides the noise variance, such as the count behind a mean.
     cluster : str, optional
         A column that groups subjects, such as the hospital. Only robust errors use it.
+    noise : OutlyingReadings, optional
+        Lets single readings be wild, so that each is discounted by itself.
+    censored : str, optional
+        A column of "none", "left" or "right" (or 0, −1, 1). Where it is "left" the response holds
+        a limit that the value lies below, and where "right" one that it lies above.
 
     Notes
     -----
@@ -69,6 +75,9 @@ class HPFR:
     """
 
     def __init__(self, formula: str, data: Any, **options: Any) -> None:
+        known = [option.name for option in fields(Specification)]
+        for name in options.keys() - known:
+            raise TypeError(f"HPFR has no argument {name!r}. {nearest(name, known)}")
         self.likelihood = Likelihood.build(Specification(formula, **options), data, _scope())
 
     @property
@@ -161,7 +170,7 @@ class HPFR:
         ----------
         method : {"ml", "reml"}
             "reml" allows for the degrees of freedom that the mean takes from the variances. Under
-            heavy tails it is an adjusted profile likelihood.
+            heavy tails it is an adjusted profile likelihood. `penalty="auto"` keeps ML's strengths.
         accelerate : bool
             False runs the paper's steps 1 to 7 as they stand, which takes far longer.
         max_iter : int, optional

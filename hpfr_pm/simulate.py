@@ -9,6 +9,7 @@ import pandas as pd
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.fit import Fit
 from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.mixture.likelihood import tails_at
 from hpfr_pm.mle.uncertainty import square_root
 from hpfr_pm.model import HPFR
 from hpfr_pm.prediction import intervals
@@ -96,7 +97,8 @@ def responses(
     -------
     DataFrame
         With the design's index: `response`, on the scale of the formula's left-hand side, and the
-        true `mean` μ, `random` term τ and latent `r`.
+        true `mean` μ, `random` term τ and latent `r`. With `noise=`, `outlying` marks the inflated
+        rows. With `censored=`, the responses are uncensored: apply your own limits.
     """
     model = source.model if isinstance(source, Fit) else source
     if not isinstance(model, HPFR) or (params is None and model is source):
@@ -106,10 +108,11 @@ def responses(
     truth = Conditioner(
         space, model.likelihood.solver, space.as_draws(space.working(natural)), "random"
     )
+    tails = tails_at(space, space.working(natural))
     request = Request(Histories(model.likelihood, None), new, "response")
     rows, rng = request.rows, np.random.default_rng(entropy(seed))
     intervals.refuse_large(0, 0, int(rows.counts.max(initial=0)))
-    r = space.family.draw(rng, np.zeros(len(rows.subjects)), 0, list(truth.draws.shape[0]))
+    r = space.family.draw(rng, np.zeros(len(rows.subjects)), 0, tails.shape)
     spread, random = 1 / np.sqrt(np.maximum(r, 1e-200)), np.empty(len(rows.code))
     with single_threaded_blas():
         stranger = Subject(truth, rows, slice(0, 0))
@@ -119,7 +122,10 @@ def responses(
             )
     sd = np.sqrt(truth.solver.noise(truth.draws.psi, space.points(rows))[0])
     noise = sd * spread[rows.code] * rng.standard_normal(len(random))
+    outlying = rng.random(len(noise)) < tails.share if tails.share else np.zeros(len(noise), bool)
+    noise[outlying] *= np.sqrt(tails.inflation)
     mean = rows.mean @ natural[: space.n_mean]
-    return request.frame(
-        {"response": mean + random + noise, "mean": mean, "random": random, "r": r[rows.code]}
-    )
+    columns = {"response": mean + random + noise, "mean": mean, "random": random, "r": r[rows.code]}
+    table = request.frame(columns | {"outlying": outlying.astype(int)})
+    marks = table.pop("outlying").astype(bool)
+    return table if space.design.specification.noise is None else table.assign(outlying=marks)

@@ -14,6 +14,8 @@ from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import BACKENDS, Solver
 from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.mixture.likelihood import Expectations, Mixture
+from hpfr_pm.mle import mixture_search
 from hpfr_pm.mle.bootstrap import AsymptoticLaw
 from hpfr_pm.mle.derivatives import expected_information, own_information, quadratic
 from hpfr_pm.mle.estimate import Estimate, centre, estimate, restrict
@@ -103,6 +105,9 @@ class Solution(Solved):
     def is_own(self, information: str | None) -> bool:
         """Check a user's `information`, and tell whether it is this fit's own."""
         check_choice("information", information, (None, "observed", "expected", "robust"))
+        if information in ("expected", "robust"):
+            cure = "Leave it out, for the observed information."
+            self.design.specification.refuse_mixture(f"information={information!r}", cure)
         return information in (None, own_information(self.method, self.space.family))
 
     def uncertainty_by(self, information: str | None) -> Uncertainty:
@@ -158,7 +163,23 @@ class Solution(Solved):
     @property
     def shape(self) -> list[Any]:
         """The working values of the family's free shapes."""
-        return list(self.estimate.working[self.space.shape])
+        return list(self.estimate.working[self.space.shape][: len(self.space.family.free)])
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The likelihood, where readings may be outlying or censored."""
+        return Mixture(self.space)
+
+    @cached_property
+    def expectations(self) -> Expectations:
+        """What such a likelihood says of each row and subject."""
+        with single_threaded_blas():
+            return self.mixture.expectations(self.estimate.working)
+
+    @property
+    def shift(self) -> Array | float:
+        """What takes each of `design.rows` to its expected value as an ordinary, exact reading."""
+        return self.expectations.shift if self.design.specification.is_mixture else 0.0
 
     @property
     def df(self) -> float:
@@ -176,12 +197,15 @@ class Solution(Solved):
         return -2 * float(self.estimate.loglik) + self.df * float(np.log(len(self.design.data)))
 
     def problem(self) -> Problem:
-        """Return the function that was maximised."""
+        """Return the function that was maximised; for a mixture, that of ordinary subjects."""
         problem = Problem.build(self.space, self.solver, self.backend)
         return penalised(problem, self.estimate.strengths)
 
     def recomputed(self) -> tuple[float, Array]:
         """Work out afresh the log-likelihood that this fit reports, and the distances."""
+        if self.design.specification.is_mixture:
+            logliks = self.mixture.evaluate(self.estimate.working, 0).logliks
+            return float(logliks.sum()), self.expectations.distance
         problem = Problem.build(self.space, self.solver, "numpy")
         if reml := self.method == "reml":
             problem = penalised(problem, self.estimate.strengths)
@@ -215,6 +239,8 @@ class Solution(Solved):
     @cached_property
     def _law(self) -> AsymptoticLaw:
         with np.errstate(all="ignore"):
+            if self.design.specification.is_mixture:
+                return mixture_search.MixtureLaw(self.problem(), self.uncertainty)
             return AsymptoticLaw(self.problem(), self.uncertainty, self.method == "reml")
 
     def sample(self, rng: np.random.Generator, count: int, repeats: int) -> Draws:
@@ -279,6 +305,9 @@ def solve(
     check_count("max_iter", max_iter)
     if not isinstance(tol, float | int) or not 0 < tol < np.inf:
         raise DataError(f"tol={tol!r} must be a positive number, such as 1e-7.")
+    if method == "reml" or not accelerate:
+        option = 'method="reml"' if method == "reml" else "accelerate=False"
+        likelihood.specification.refuse_mixture(option, "Leave it out.")
     space, solver = likelihood.space, likelihood.solver
     with single_threaded_blas(), Progress(progress) as shown, np.errstate(all="ignore"):
         problem = Problem.build(space, solver, backend)
@@ -288,7 +317,10 @@ def solve(
 
         search = Search(tol, max_iter, report)
         start = None if near is None else near.carried_to(space)
-        found, trouble = estimate(problem, search, accelerate, start)
+        if likelihood.specification.is_mixture:
+            found, trouble = mixture_search.estimate(problem, search, start)
+        else:
+            found, trouble = estimate(problem, search, accelerate, start)
         if method == "reml":
             found, trouble = restrict(problem, search, found, thorough=near is None)
         solution = Solution(likelihood, found, problem.plan.backend, method)
@@ -310,9 +342,11 @@ def sampler_inputs(likelihood: Likelihood) -> tuple[ParameterSpace, Solver, Call
 def log_likelihood(likelihood: Likelihood, params: Any) -> float:
     """Return the marginal log-likelihood at parameters given by name."""
     space = likelihood.space
-    parts = space.split(space.working(space.read(params)))
+    parts = space.split(working := space.working(space.read(params)))
     try:
         with single_threaded_blas():
+            if likelihood.specification.is_mixture:
+                return float(Mixture(space).evaluate(working, 0).logliks.sum())
             return Problem.build(space, likelihood.solver, "numpy").at(*parts, 0).objective
     except np.linalg.LinAlgError as error:
         raise DataError(f"{error} Raise noise.variance beside the other variances.") from error

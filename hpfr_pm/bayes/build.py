@@ -1,6 +1,8 @@
 """The PyMC model."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from hpfr_pm.bayes import latent as latent_scale
 from hpfr_pm.bayes import priors as prior_laws
 from hpfr_pm.bayes.density import Matrices, matrices
 from hpfr_pm.bayes.mean import mean
+from hpfr_pm.bayes.readings import Readings, readings
 from hpfr_pm.bayes.stacks import interpreted, pm
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.errors import DataError
@@ -28,13 +31,15 @@ def build(
     latent: bool,
     priors: Mapping[str, Any] | None,
 ) -> Variables:
-    """Build the model, which is the result's `model`. Only penalised splines call `fit`."""
+    """Build the model, which is the result's `model`. Penalties and mixtures call `fit`."""
     if not isinstance(latent, bool | np.bool_):
         raise DataError(f"latent={latent!r} must be True or False.")
     rows, family = space.design.rows, space.family
     replaced = prior_laws.checked(space, priors)
     limits = dict(zip(space.names, space.limits(), strict=True))
     limits |= dict.fromkeys(prior_laws.penalty_names(space), np.array([0, np.inf]))
+    limits["noise.share"] = np.array([0, 1])  # so that any beta law will do
+    fit = cache(fit)
     coords = {"subject": labels(rows.subjects), "row": np.arange(len(rows.y))}
     with interpreted(), pm.Model(coords=coords, model=None):
         variables = Variables(prior_laws.defaults(space, solver), replaced, limits)
@@ -45,10 +50,11 @@ def build(
         shapes = {name: pt.constant(value, dtype="float64") for name, value in family.fixed.items()}
         for shape in family.free:
             shapes[shape.name] = variables.add(f"family.{shape.name}", [f"family.{shape.name}"], {})
-        r = latent_scale.variable(family, shapes, len(rows.subjects)) if latent else None
+        kind = readings(variables, space, Values(kernel, effects, ratios[0], ratios[1], noise), fit)
+        explicit = latent or kind.needs_r
+        r = latent_scale.variable(family, shapes, len(rows.subjects)) if explicit else None
         sigma = matrices(solver, rows)
-        parts = sigma.build(Values(kernel, effects, ratios[0], ratios[1], noise), root)
-        _observe(space, sigma, location, parts, shapes, r)
+        _observe(space, sigma, location, sigma.build(kind.values, root), shapes, r, kind, latent)
     return variables
 
 
@@ -138,36 +144,47 @@ def _observe(
     parts: list[Tensor],
     shapes: dict[str, Tensor],
     r: Tensor | None,
+    kind: Readings,
+    latent: bool,
 ) -> None:
-    """Add `y`, given r or with r integrated out. Its log-probability has an entry a subject."""
+    """Add `y`, given r or with r integrated out. Its log-probability has an entry a subject.
+
+    Unless `latent`, a draw of it has a new r, even where the density needs r as a variable.
+    """
     rows, family, order = space.design.rows, space.family, np.argsort(space.design.rows.position)
-    n, mixing = rows.counts.astype(float), list(shapes.values()) if r is None else [r]
+    n = rows.counts.astype(float)
+    groups = parts, kind.inputs, [] if latent else list(shapes.values()), [] if r is None else [r]
+    ends = np.cumsum([0, *map(len, groups)])
+
+    def unpack(flat: tuple[Tensor, ...]) -> tuple[Any, ...]:
+        parts, inputs, values, scale = (list(flat[a:b]) for a, b in pairwise(ends))
+        return parts, inputs, dict(zip(shapes, values, strict=False)), scale[0] if scale else None
 
     @in_float64()  # PyMC calls it whenever the user asks for the density
     def logp(y: Tensor, location: Tensor, *rest: Tensor) -> Tensor:
-        logdet, d = sigma.solve(list(rest[: len(parts)]), y - location)
+        parts, inputs, named, r = unpack(rest)
+        y, extra = kind.complete(y, r, inputs)
+        logdet, d = sigma.solve(parts, y - location)
         logdet, d = pt.specify_shape(logdet, len(n)), pt.specify_shape(d, len(n))
         if r is None:
-            named = dict(zip(shapes, rest[len(parts) :], strict=True))
             term = family.log_term(d, pt.constant(n), **named)
         else:
-            term = (n * pt.log(rest[-1]) - rest[-1] * d) / 2
-        return term - (logdet + n * np.log(2 * np.pi)) / 2
+            term = (n * pt.log(r) - r * d) / 2
+        return term - (logdet + n * np.log(2 * np.pi)) / 2 + extra
 
     def dist(location: Tensor, *rest: Tensor) -> Tensor:
-        named = dict(zip(shapes, rest[len(parts) :], strict=False))
-        scale = latent_scale.law(family, named, len(n)) if r is None else rest[len(parts)]
+        parts, inputs, named, r = unpack(rest)
+        scale = r if latent else latent_scale.law(family, named, len(n))
         spread = pt.maximum(scale, 1e-200)[rows.code[order]] ** -0.5
-        return pt.specify_shape(
-            location + sigma.draw(list(rest[: len(parts)])) * spread, len(order)
-        )
+        drawn = sigma.draw(parts) + kind.more_noise(inputs)
+        return pt.specify_shape(location + drawn * spread, len(order))
 
-    inputs = ["(row)", sigma.signature, *["()" if r is None else "(subject)"] * len(mixing)]
+    inputs = ["(row)", sigma.signature, *kind.signature]
+    inputs += ["()"] * len(groups[2]) + ["(subject)"] * len(groups[3])
     pm.CustomDist(
         "y",
         location,
-        *parts,
-        *mixing,
+        *chain(*groups),
         dist=dist,
         logp=logp,
         support_point=lambda y, size, location, *_: location,

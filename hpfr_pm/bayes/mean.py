@@ -1,6 +1,7 @@
 """The mean's coefficients as PyMC variables, on scales on which NUTS moves easily."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.design.rank import whitener
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
+from hpfr_pm.mixture.likelihood import Mixture
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
@@ -137,7 +139,11 @@ def _bends(space: ParameterSpace, solver: Solver, estimate: Estimate) -> tuple[A
     A rotation leaves the prior as it was.
     """
     design, problem = space.design, Problem.build(space, solver, "numpy")
-    state = problem.at(*space.split(estimate.working), 1)
+    beta, psi, shape = space.split(estimate.working)
+    if design.specification.is_mixture:
+        shift = Mixture(space).drawn_shift(estimate.working)
+        problem = replace(problem, residual=problem.residual - shift)
+    state = problem.at(beta, psi, shape[: len(problem.shapes)], 1)
     score, _, information, _ = quadratic(problem, state)
     differences = design.mean.differences.reshape(len(design.mean.curves), -1, space.n_mean)
     rows = differences @ design.to_coefficients

@@ -38,6 +38,7 @@ class Prior(NamedTuple):
             "Gamma": lambda: special.gammaincinv(a, level) / b,
             "InverseGamma": lambda: b / special.gammainccinv(a, level),
             "Beta": lambda: special.betaincinv(a, b, level),
+            "Pareto": lambda: b * (1 - level) ** (-1 / a),
             "Uniform": lambda: a + (b - a) * level,
             "LKJ": lambda: 2 * special.betaincinv(*[a - 1 + b / 2] * 2, level) - 1,
         }
@@ -49,6 +50,13 @@ class Prior(NamedTuple):
 
 def _prior(law: str, **arguments: float) -> Prior:
     return Prior(law, {name: float(value) for name, value in arguments.items()})
+
+
+#: About one reading in twenty; and a factor of at least 4, with a tail that reaches any mistake.
+_OUTLYING = {
+    "noise.share": _prior("Beta", alpha=1, beta=19),
+    "noise.inflation": _prior("Pareto", alpha=0.5, m=4),
+}
 
 
 def _variance(typical: float) -> Prior:
@@ -144,6 +152,7 @@ def defaults(space: ParameterSpace, solver: Solver) -> dict[str, Prior]:
         _variance(spread**2 * space.typical_weight),
         *(_shape(space, parameter) for parameter in space.family.free),
     ]
+    priors += [_OUTLYING[name] for name in space.names[len(priors) :]]
     result = dict(zip(space.names, priors, strict=True))
     for name, places in zip(penalty_names(space), design.mean.curves.values(), strict=False):
         # Half-normal on the sd of a second difference. The functions sum to 1, which leaves u.
@@ -163,8 +172,9 @@ def checked(space: ParameterSpace, priors: Mapping[str, Any] | None) -> dict[str
     correlations = space.names[space.random][space.form.n_random :]
     derived = [name for name, (i, _) in zip(correlations, space.pairs, strict=True) if i]
     for name in priors or {}:
-        if name in [f"family.{shape}" for shape in space.family.fixed]:
-            raise DataError(f"This model fixes {name}, so it has no prior. Free it in family=.")
+        if name in space.fixed:
+            option = name.partition(".")[0]
+            raise DataError(f"This model fixes {name}, so it has no prior. Free it in {option}=.")
         if name not in names:
             raise DataError(f"The model has no parameter {name!r}. {nearest(name, names)}")
         if name in penalised_names(space):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -65,6 +65,9 @@ def sample(
     fit = cache(fit)
     variables = build(space, solver, fit, latent, priors)
     if variables.model.discrete_value_vars and sampler == "nutpie":
+        if space.design.specification.noise is not None:
+            what = "nutpie, for the contaminated family,"
+            space.design.specification.refuse_mixture(what, 'Use sampler="pymc".')
         raise DataError(
             "nutpie cannot sample the contaminated family's discrete r. Use latent=False, which "
             'draws r exactly, or sampler="pymc".'
@@ -72,7 +75,8 @@ def sample(
     if sampler == "auto":
         usable = samplers.has_nutpie() and not variables.model.discrete_value_vars
         sampler = "nutpie" if usable else "pymc"
-    total = settings.chains * (settings.tune + settings.draws) + 1
+    mixture = space.design.specification.is_mixture
+    total = settings.chains * (settings.tune + settings.draws * (1 + mixture)) + 1
     with (
         single_threaded_blas(),
         interpreted(),
@@ -94,14 +98,17 @@ def sample(
         places = [variables.places[name] for name in space.names]
         natural = [drawn[name].reshape(size[0] * size[1], -1)[:, index] for name, index in places]
         working = np.array([space.working(row) for row in np.column_stack(natural)])
-        shape, (logdet, distance) = (
-            working[:, space.shape],
-            subjects.distances(space, solver, working),
-        )
-        if not latent:
+        censored = drawn["y_censored"].reshape(len(working), -1) if "y_censored" in drawn else None
+        logdet, distance = subjects.distances(space, solver, working, censored)
+        shape = working[:, space.shape]
+        if "r" not in drawn:
             rng = np.random.default_rng([settings.seed, 1, 1])
             drawn["r"] = subjects.scales(space, shape, distance, rng).reshape(*size, -1)
-        loglik = subjects.log_likelihood(space, shape, logdet, distance).reshape(*size, -1)
+        if mixture:
+            tick = partial(shown.update, "Subjects' likelihoods")
+            loglik = subjects.mixture_log_likelihood(space, working, tick).reshape(*size, -1)
+        else:
+            loglik = subjects.log_likelihood(space, shape, logdet, distance).reshape(*size, -1)
     groups = _groups(variables.model, space, drawn, chains.statistics, loglik)
     groups["posterior"].attrs |= facts | {
         "tuning_steps": settings.tune,

@@ -10,6 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from hpfr_pm.bayes.readings import LATENT
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.errors import DataError
 from hpfr_pm.symbolic import Array
@@ -53,11 +54,12 @@ class Target:
                 f"NUTS cannot sample the discrete {others[0]!r} in priors=. Use to_pymc() and "
                 "pm.sample, which gives it a step of its own."
             )
-        self.latent = model.rvs_to_values.get(model.named_vars.get("r"))
-        self.values = sorted(model.continuous_value_vars, key=lambda value: value is self.latent)
+        latent = [model.rvs_to_values.get(model.named_vars.get(name)) for name in ("r", LATENT)]
+        self.by_row = latent[1] is not None
+        self.values = sorted(model.continuous_value_vars, key=lambda value: value in latent)
         self.ends = np.cumsum([0, *(self.default[value.name].size for value in self.values)])
         self.size, self.n_flags = int(self.ends[-1]), np.size(self.default.get("contaminated", []))
-        self.n_parameters = int(self.ends[-1 if self.latent is None else -2])
+        self.n_parameters = int(self.ends[sum(value not in latent for value in self.values)])
         self.centre, self.scale, self.root = np.zeros(self.size), np.ones(self.size), np.eye(0)
         self.variances = np.flatnonzero(self._named("variance_log__", "variance_default_log__"))
         self.knees = np.full(len(self.variances), -np.inf)
@@ -141,7 +143,8 @@ class Target:
     def whiten(self, flags: Array) -> None:
         """Climb to the nearest mode, and fit the coordinates to the curvature there.
 
-        Any latent r stays where it is: jointly with r the mode is degenerate.
+        Any latent r stays where it is: jointly with r the mode is degenerate. With latent rows held
+        too, it would be further from the posterior than the start is, so there is no climb.
         """
         from scipy.optimize import minimize
 
@@ -151,7 +154,7 @@ class Target:
 
         self._find_units(flags)
         self.root, self.scale[: self.n_parameters] = np.diag(self.scale[: self.n_parameters]), 1
-        for _ in range(3):
+        for _ in range(0 if self.by_row else 3):
             self._turn(flags)
             start = np.zeros(self.n_parameters)
             found = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 40})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hpfr_pm.design.censoring import warn_of_wrong_side
 from hpfr_pm.design.reader import Reader
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.table import twins, warn_of_twins
@@ -51,6 +52,7 @@ def check(reader: Reader, frame: pd.DataFrame, rows: Rows) -> None:
         ):
             _warn_of_stray_levels(name, frame[name], rows)
     _warn_of_merged_subjects(reader, frame, rows)
+    warn_of_wrong_side(reader.specification.censored, rows)
 
 
 def _codes(values: pd.Series, rows: Rows) -> Array:

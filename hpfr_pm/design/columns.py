@@ -196,6 +196,13 @@ def _refuse_text(name: str, unread: list[Any], ending: str = "") -> NoReturn:
         cure = "Convert the column with pd.to_datetime, giving its format."
     elif (plain := unicodedata.normalize("NFKC", text)) != text and _is_number(plain):
         cure = f'Make numbers of them with pd.to_numeric(data[{name!r}].str.normalize("NFKC")).'
+    elif re.match(r"[<>≤≥]", text):
+        cure = (
+            f"For a value beyond a limit, make a flag and keep the limit: text = data[{name!r}]"
+            '.astype(str); data["flag"] = np.select([text.str.contains("<|≤"), '
+            f'text.str.contains(">|≥")], ["left", "right"], "none"); data[{name!r}] = '
+            'text.str.strip("<>≤≥= ").astype(float). Then pass censored="flag".'
+        )
     elif re.fullmatch(r"[-+]?\d*,\d+", text):
         cure = (
             'Read the file with read_csv(decimal=","), or with thousands="," if the comma groups '

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from hpfr_pm.design.censoring import refuse_uninformed
 from hpfr_pm.design.rank import independent, whitener
 from hpfr_pm.design.reader import Reader
 from hpfr_pm.design.rows import Rows
@@ -39,6 +40,7 @@ class Design(Reader):
     residual: Array = field(init=False)
 
     def __post_init__(self) -> None:
+        refuse_uninformed(self.specification.censored, self.mean, self.rows)
         mean, y = self.rows.mean, self.rows.y
         stacked = np.vstack([mean, self.mean.scaled_differences()])
         turn = whitener(stacked)

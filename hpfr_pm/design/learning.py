@@ -114,7 +114,7 @@ def _roles(specification: Specification, parsed: Mapping[str, Formula]) -> dict[
     roles[specification.time] = "time"
     for name in specification.subject_columns:
         roles[name] = "category" if name in roles else "subject"
-    for name in filter(None, (*labels, specification.cluster)):
+    for name in filter(None, (*labels, specification.cluster, specification.censored)):
         roles.setdefault(name, "subject")
     return roles
 

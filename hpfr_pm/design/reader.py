@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hpfr_pm.design.censoring import read_sides, refuse_large
 from hpfr_pm.design.columns import Column, in_order
 from hpfr_pm.design.encoder import Encoder
 from hpfr_pm.design.formula import Formula
@@ -31,10 +32,10 @@ def needs(specification: Specification, formulas: Mapping[str, Formula]) -> dict
     def of(*arguments: str) -> list[str]:
         return [name for key in arguments if key in formulas for name in formulas[key].columns]
 
-    kernel, weights = specification.kernel, specification.weights
+    kernel, weights, flags = specification.kernel, specification.weights, specification.censored
     own = [*(kernel.columns if kernel else ()), *specification.subject_columns]
     return {
-        "response": of("the response"),
+        "response": of("the response") + ([] if flags is None else [flags]),
         "mean": of("the formula", "varying") + [specification.time] * ("varying" in formulas),
         "random": of("random") + own + of("scale"),
         "noise": of("noise_scale") + ([] if weights is None else [weights]),
@@ -186,14 +187,20 @@ class Reader:
         if self.kernel is not None:
             self.kernel.check(kernel)
         time, weight = numbers(self.time), self._weights(frame, labels)
+        flags = self.specification.censored
+        side = read_sides(frame[flags]) if flags in frame else np.zeros(size, int)
         # A fixed order makes results independent of the table's, and lets subjects share matrices.
-        order = np.lexsort([y[:, 0], *kernel.values(), time, code])
+        order = np.lexsort([side, y[:, 0], *kernel.values(), time, code])
         points, traits = (
             np.reshape(columns, (len(columns), size)).T
             for columns in (list(kernel.values()), list(map(numbers, self.traits)))
         )
         arrays = code, position, time, y[:, 0], mean, random[:, self.random_kept], points
-        return Rows(subjects, *(a[order] for a in (*arrays, scale, noise_scale, weight, traits)))
+        others = scale, noise_scale, weight, traits, side
+        rows = Rows(subjects, *(array[order] for array in (*arrays, *others)))
+        if self.specification.is_mixture and argument in ("data", "history"):
+            refuse_large(rows)
+        return rows
 
     def _subjects(self, frame: pd.DataFrame) -> tuple[Array, pd.Index]:
         if not all(name in frame for name in self.specification.subject_columns):

@@ -29,6 +29,7 @@ class Rows:
     noise_scale: Array
     weight: Array  # w: one column, or none
     traits: Array  # the predictors that never change within a fitted subject, as numbers
+    side: Array  # −1 where y is a limit that the value lies below, 1 above, and 0 where it is exact
 
     @cached_property
     def counts(self) -> Array:

@@ -11,6 +11,9 @@ from hpfr_pm.families.base import Family, log_scale_moments
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array, Tensor
 
+#: `posterior` covers r to where its log density has fallen by this much, on this even grid.
+_DEPTH, _GRID = 50.0, np.linspace(0, 1, 96)
+
 
 def _stirling_remainder(x: Tensor) -> Tensor:
     inverse = 1 / x
@@ -50,6 +53,19 @@ class StudentT(Family):
     def draw(self, rng: np.random.Generator, d: Array, n: int, shape: Sequence[Any]) -> Array:
         nu = self.natural(shape)["nu"]
         return rng.standard_gamma((nu + n) / 2, size=d.shape) * (2 / (nu + d))
+
+    def posterior(self, d: Array, n: Array, shape: Sequence[Any]) -> tuple[Array, Array]:
+        nu = self.natural(shape)["nu"]
+        a = ((nu + n) / 2)[:, None]
+        # In log r, measured from the mode, the density is exp(a (z − eᶻ)). Nodes crowd near the
+        # mode, and thin out along the left tail, where censored rows may put the mass.
+        depth, unit = _DEPTH / a, 2 / np.sqrt(a + 1)
+        reach = np.sqrt(2 * depth) + depth
+        low, high = -np.arcsinh(reach / unit), np.arcsinh(np.log1p(reach) / unit)
+        x = low + (high - low) * _GRID
+        z = unit * np.sinh(x)
+        mass = np.cosh(x) * np.exp(a * (z - np.expm1(z)))
+        return np.exp(z) * ((nu + n) / (nu + d))[:, None], mass / mass.sum(axis=1, keepdims=True)
 
     def p_value(self, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         return special.fdtrc(n, self.natural(shape)["nu"], d / n)

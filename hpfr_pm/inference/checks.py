@@ -14,6 +14,7 @@ from scipy import special
 
 from hpfr_pm.design.rank import independent
 from hpfr_pm.inference import readings
+from hpfr_pm.inference.completion import completed
 from hpfr_pm.inference.residuals import by_subject, whitened
 from hpfr_pm.likelihood.solver import Plan
 from hpfr_pm.likelihood.threads import single_threaded_blas
@@ -163,7 +164,7 @@ _CHECKS: dict[str, tuple[Callable[[_Sample], Finding], str]] = {
     "readings": (
         _readings,
         "Some single readings are far from their subjects' other rows. Look at "
-        'fit.readings.nsmallest(10, "p_value").',
+        'fit.readings.nsmallest(10, "p_value"), and try noise=hp.OutlyingReadings().',
     ),
 }
 
@@ -171,7 +172,7 @@ _CHECKS: dict[str, tuple[Callable[[_Sample], Finding], str]] = {
 @single_threaded_blas()
 def check(solution: Solution) -> pd.DataFrame:
     """Return the table of `Fit.check`."""
-    sample, rows = _Sample(solution), []
+    sample, rows = _Sample(completed(solution)), []
     for test, advice in _CHECKS.values():
         found = test(sample)
         failed = bool(found.p_value < _LEVEL and found.loss > _MATTERS * len(sample.rows.y))

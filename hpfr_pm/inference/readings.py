@@ -27,6 +27,16 @@ def left_out(solution: Solution, chosen: Array | None = None) -> tuple[Array, Ar
 @single_threaded_blas()
 def table(solution: Solution) -> pd.DataFrame:
     """Return the table of `Fit.readings`."""
-    design = solution.design
-    columns = np.column_stack(left_out(solution))[np.argsort(design.rows.position)]
-    return pd.DataFrame(columns, design.data.index, ["residual", "p_value"])
+    design, working = solution.design, solution.estimate.working
+    model, order = design.specification, np.argsort(design.rows.position)
+    residual, p_value = (
+        solution.mixture.left_out(working) if model.is_mixture else left_out(solution)
+    )
+    columns = {"residual": residual, "p_value": p_value}
+    if model.noise is not None:
+        columns["outlier_probability"] = solution.mixture.outlier_probability(working)
+    if model.censored is not None:
+        columns["expected"] = design.rows.y - solution.shift * (design.rows.side != 0)
+    return pd.DataFrame(
+        {name: values[order] for name, values in columns.items()}, design.data.index
+    )

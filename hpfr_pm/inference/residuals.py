@@ -19,7 +19,7 @@ Measure = Callable[[History, Array, Array], Array]
 
 def _marginal(solution: Solution) -> Array:
     design, beta = solution.design, solution.estimate.working[: solution.space.n_mean]
-    return design.residual - design.whitened_mean @ beta
+    return design.residual - solution.shift - design.whitened_mean @ beta
 
 
 def by_subject(solution: Solution, measure: Measure, chosen: Array | None = None) -> Array:
@@ -52,4 +52,6 @@ def residuals(solution: Solution, kind: str) -> pd.Series:
 
     design, measure = solution.design, whitened if kind == "whitened" else conditional
     values = _marginal(solution) if kind == "marginal" else by_subject(solution, measure)
+    if kind != "whitened":  # an outlying reading's excess is part of its error
+        values = values + solution.shift * (design.rows.side == 0)
     return pd.Series(values[np.argsort(design.rows.position)], design.data.index, name=kind)

@@ -18,6 +18,8 @@ def table(solution: Solution) -> pd.DataFrame:
         "weight": space.family.terms(d, n, shape).weight,
         "p_value": space.family.p_value(d, n, shape),
     }
+    if solution.design.specification.is_mixture:
+        columns |= {name: getattr(solution.expectations, name) for name in ("weight", "p_value")}
     return pd.DataFrame(columns, index=rows.subjects.copy())
 
 
@@ -27,7 +29,7 @@ def random_effects(solution: Solution) -> pd.DataFrame:
     problem, estimate = solution.problem(), solution.estimate
     space, rows = problem.space, problem.space.design.rows
     psi, size = estimate.working[space.psi], space.form.n_random
-    residual = problem.residual - problem.mean @ estimate.working[: space.n_mean]
+    residual = problem.residual - solution.shift - problem.mean @ estimate.working[: space.n_mean]
     points = space.points(rows)
     scaled = points[:, space.form.random_columns] * problem.solver.scale(psi[None], points).T
     summaries = problem.plan.summarise(psi, scaled, residual, 0)

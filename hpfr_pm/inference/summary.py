@@ -87,7 +87,8 @@ def summarise(solution: Solution, level: float, information: str | None) -> Summ
         "Covariance and shape": numbers.iloc[space.n_mean :].map(_number),
     }
     tables = {name: table for name, table in tables.items() if len(table)}
-    method = "REML" if solution.method == "reml" else "maximum likelihood (ECME)"
+    method = "REML" if solution.method == "reml" else "maximum likelihood"
+    method += " (ECME)" * (solution.method == "ml" and not space.design.specification.is_mixture)
     notes = [*_notes(solution), *dict.fromkeys(message for _, message in heard)]
     return Summary(f"HPFR model fit by {method}", _facts(solution), tables, notes)
 
@@ -97,7 +98,9 @@ def _robust(solution: Solution) -> pd.DataFrame:
     design = solution.design
     clustered = design.specification.cluster is not None
     names = [term.name for term in design.mean.formula_terms if term.varying or clustered]
-    if not names or solution.stored is not None or not solution.estimate.converged:
+    if not names or design.specification.is_mixture:
+        return pd.DataFrame()
+    if solution.stored is not None or not solution.estimate.converged:
         return pd.DataFrame()
     tests = wald_tests(solution, "robust", False, names).rename_axis(None)
     columns = {
@@ -122,6 +125,9 @@ def _facts(solution: Solution) -> dict[str, str]:
     if solution.solver.anchors is not None:
         kernel += f", by {model.approximation!r}"
     given = {"Scale": model.scale, "Noise scale": model.noise_scale, "Weights": model.weights}
+    given["Noise"] = None if model.noise is None else repr(model.noise)
+    left, right = ((design.rows.side == side).sum() for side in (-1, 1))
+    given["Censored"] = model.censored and f"{left} left, {right} right ({model.censored})"
     given["Clusters"] = model.cluster and f"{design.clusters.max() + 1} ({model.cluster})"
     criteria = f"AIC {solution.aic:.1f}, BIC {solution.bic:.1f}"
     height = "restricted " * (solution.method == "reml") + f"log-likelihood {estimate.loglik:.3f}"
@@ -167,6 +173,11 @@ def _notes(solution: Solution) -> list[str]:
     if solution.estimate.converged:
         failed = checks.check(solution).query("failed")["advice"]
         notes += [f"The {name} check failed. {advice}" for name, advice in failed.items()]
+    if design.specification.noise is not None:
+        wild = solution.mixture.outlier_probability(solution.estimate.working) > 0.5
+        labels = design.data.index[np.sort(design.rows.position[wild])]
+        if len(labels):
+            notes.append(f"Rows that are probably outlying: {listed(labels)}. See fit.readings.")
     if design.n_dropped:
         notes.append(f"Rows dropped for missing values: {design.n_dropped}.")
     return notes

@@ -68,6 +68,13 @@ class Likelihood:
         with single_threaded_blas():
             return replace(self, space=_space(self.design.with_responses(y)))
 
+    def ordinary(self, y: Array) -> "Likelihood":
+        """Return the model with other responses, none of them outlying or censored."""
+        specification = replace(self.specification, noise=None, censored=None)
+        rows = replace(self.design.rows, side=0 * self.design.rows.side)
+        design = replace(self.design, specification=specification, rows=rows)
+        return replace(self, space=_space(design.with_responses(y)))
+
 
 def _space(design: Design) -> ParameterSpace:
     specification = design.specification

@@ -65,7 +65,7 @@ class Draws(NamedTuple):
 
     beta: Array  # (sets, repeats, mean columns)
     psi: Array  # (sets, K)
-    shape: Array  # (sets, free shapes)
+    shape: Array  # (sets, free shapes): the family's, then those of any outlying readings
 
 
 class ParameterSpace:
@@ -96,6 +96,8 @@ class ParameterSpace:
         variances = [f"random.variance[{term}]" for term in terms]
         factors = [Parameter(f"factor{at}", "factor", -np.inf) for at in self.form.entries]
         kernel = [self._kernel_parameter(slot) for slot in self.form.slots]
+        noise = design.specification.noise
+        outlying = list(noise.free.values()) if noise else []
         self.parameters = [
             *kernel,
             *(factors if self.form.full else [Parameter(name, "variance") for name in variances]),
@@ -105,6 +107,7 @@ class ParameterSpace:
                 "noise.variance", "noise", least_noise(design), weight=self.typical_weight
             ),
             *(bounded(shape, design) for shape in family.free),
+            *outlying,
         ]
         self.names = [
             *design.mean.names,
@@ -114,9 +117,13 @@ class ParameterSpace:
             *(parameter.name for parameter in (*scale, *noise_scale)),
             "noise.variance",
             *(f"family.{parameter.name}" for parameter in family.free),
+            *(parameter.name for parameter in outlying),
         ]
         if len(set(self.names)) < len(self.names):
             raise DataError("A column has the name of one of the model's parameters. Rename it.")
+        #: The shapes that the user fixed, by the names that they would have.
+        self.fixed = {f"family.{name}": value for name, value in family.fixed.items()}
+        self.fixed |= {f"noise.{k}": value for k, value in (noise.fixed if noise else {}).items()}
         self.n_mean = len(design.mean.names)
         self.psi = slice(self.n_mean, self.n_mean + self.form.size)
         self.shape = slice(self.psi.stop, len(self.names))
@@ -231,9 +238,9 @@ class ParameterSpace:
                 f"params must map names to values. The names: {listed(self.names, 40)}."
             )
         given = dict(params)
-        for name, value in self.family.fixed.items():
-            if given.pop(f"family.{name}", value) != value:
-                raise DataError(f"This model fixes family.{name} at {value:g}. Leave it out.")
+        for name, value in self.fixed.items():
+            if given.pop(name, value) != value:
+                raise DataError(f"This model fixes {name} at {value:g}. Leave it out.")
         for name in (name for name in given if name not in self.names):
             raise DataError(f"The model has no parameter {name!r}. {nearest(name, self.names)}")
         if absent := [name for name in self.names if name not in given]:

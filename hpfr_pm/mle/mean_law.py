@@ -59,7 +59,8 @@ class ModelLaw(MeanLaw):
     @cached_property
     def _expected(self) -> tuple[Problem, Array]:
         problem = self._build()
-        state = problem.at(*problem.space.split(self._own.estimate.working), 0)
+        beta, psi, shape = problem.space.split(self._own.estimate.working)
+        state = problem.at(beta, psi, shape[: len(problem.shapes)], 0)
         return problem, invert(mean_information(problem, state))
 
     def freedom(self, rows: Array) -> Array:
@@ -72,12 +73,15 @@ class ModelLaw(MeanLaw):
         _, sizes, basis = np.linalg.svd(directions, full_matrices=False)
         basis = basis[sizes > 1e-10 * sizes.max(initial=0)].T
         _, psi, shape = space.split(self._own.estimate.working)
+        # Outlying or censored readings are taken to change the variance, but not its slopes.
+        shape = shape[: len(problem.shapes)]
+        rest = slice(space.n_mean, space.psi.stop + len(shape))
         first, along = (
             information_derivatives(problem, psi, shape, basis, 1).first,
             directions @ basis,
         )
         slopes = np.sum(along @ first * along, axis=2)  # of minus the log variance
-        spread = np.sum(self._own.covariance[space.n_mean :, space.n_mean :] @ slopes * slopes, 0)
+        spread = np.sum(self._own.covariance[rest, rest] @ slopes * slopes, 0)
         with np.errstate(divide="ignore"):
             return np.maximum(2 / np.abs(spread), 1)
 

@@ -8,6 +8,7 @@ from hpfr_pm.plot.data import curves
 from hpfr_pm.plot.outliers import distances, qq, weights
 from hpfr_pm.plot.population import coefficients, contrasts, mean
 from hpfr_pm.plot.posterior import energy, marginals, predictive_check, rank, trace
+from hpfr_pm.plot.readings import readings
 from hpfr_pm.plot.subjects import dose_response, forecasts
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "predictive_check",
     "qq",
     "rank",
+    "readings",
     "residuals",
     "trace",
     "variogram",

@@ -8,6 +8,7 @@ import pandas as pd
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.fit import Fit
+from hpfr_pm.inference.completion import completed
 from hpfr_pm.plot import style
 from hpfr_pm.symbolic import Array
 
@@ -39,7 +40,8 @@ def residuals(
     values, ax = fit.residuals(kind).to_numpy(), style.panel(ax)
     if against is None:
         left = values if kind != "whitened" else fit.residuals("marginal").to_numpy()
-        x = design.rows.y[np.argsort(design.rows.position)] - left
+        y = design.rows.y - fit.solution.shift * (design.rows.side != 0)
+        x = y[np.argsort(design.rows.position)] - left
         ax.set_xlabel(f"fitted {style.response_label(design)}")
     else:
         x = design.columns[against].read(design.data[against])
@@ -75,8 +77,9 @@ def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
     first, second = _pairs(rows)
     if not len(first):
         raise DataError("A variogram needs a subject with at least two rows.")
-    residual = fit.residuals("marginal").to_numpy()[rows.position]
-    weight = fit.subjects["weight"].to_numpy()[rows.code[first]]
+    ordinary = Fit(fit.model, completed(fit.solution))
+    residual = ordinary.residuals("marginal").to_numpy()[rows.position]
+    weight = ordinary.subjects["weight"].to_numpy()[rows.code[first]]
     solver, psi, points = fit.solution.solver, fit.solution.psi[None], space.points(rows)
     variance = (solver.variance(psi, points) + solver.noise(psi, points))[0]
     shared = solver.between(psi, points[first], points[second])[0]

@@ -13,6 +13,7 @@ from hpfr_pm.inference.influence import places
 from hpfr_pm.plot import labels, limits, strands, style
 from hpfr_pm.plot.limits import Curve
 from hpfr_pm.plot.population import time_grid
+from hpfr_pm.plot.readings import scatter
 from hpfr_pm.prediction.request import TARGETS, Histories
 from hpfr_pm.symbolic import Array
 
@@ -99,7 +100,7 @@ def forecasts(
             colours.get(k, "black") for k in strands.keys(source.iloc[rows.position[span]], split)
         ]
         x = style.time_axis(one, design, rows.time[span])
-        one.scatter(x, rows.y[span], s=9, color=own or "black", zorder=3)
+        scatter(one, x, rows, span, own)
         one.set_title(title, fontsize="medium")
         if ax is not None or one.get_subplotspec().is_first_col():
             one.set_ylabel(style.response_label(design))

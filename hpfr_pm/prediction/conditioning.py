@@ -105,6 +105,12 @@ class Subject:
         noise = conditioner.solver.noise(psi, points) if conditioner.target == "response" else 0
         return np.concatenate(loadings), variance + noise
 
+    def weights(self, rows: Rows, span: slice) -> Array:
+        """Return what each of the history's responses adds to new rows' means, (sets, new, old)."""
+        points, unit = self.conditioner.space.points(rows, span), np.eye(self.length)
+        factors = (factor for factor, _ in self._whitened())
+        return np.concatenate([f.gain(points).mean(f.whiten(unit)) for f in factors])
+
     def curves(self, rows: Rows, span: slice, spread: Array, rng: np.random.Generator) -> Array:
         """Draw whole curves, (sets, repeats, rows). `spread` is 1/√r, (sets, repeats)."""
         conditioner, mean = self.conditioner, rows.mean[span]

@@ -70,7 +70,7 @@ def solve_for(
 
     def heights(rows: Array, points: Array) -> Array:
         asked = request(rows, points)
-        estimate = asked.frame({"estimate": predictor.moments(asked).mean})
+        estimate = asked.frame({"estimate": predictor.means(asked)})
         return estimate.to_numpy().reshape(points.shape)
 
     for start in range(0, len(table), _SOLVED_AT_ONCE):

@@ -9,8 +9,7 @@ from scipy import special
 
 from hpfr_pm import parallel
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.prediction import intervals
-from hpfr_pm.prediction.conditioning import Conditioner
+from hpfr_pm.prediction.mixed import laws_of
 from hpfr_pm.prediction.request import Histories, Request
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
@@ -73,17 +72,27 @@ def _fold(solution: Solution, fold: Array, scored: Array, index: int) -> Array:
     refit = solution.refit(solution.likelihood.on_subjects(fold != index), near=True)
     chosen = np.flatnonzero((fold == index) & scored)
     rows, found = solution.design.rows.take(np.isin(solution.design.rows.code, chosen)), []
-    conditioner = Conditioner(refit.space, refit.solver, refit.centre(), "response")
     for given, hidden in _tasks(rows):
         request = Request(
             Histories(refit.likelihood, rows.take(given)), rows.take(hidden), "response"
         )
-        mean, variance, d, n = intervals.moments(conditioner, request)
-        z = (request.rows.y - mean) / np.sqrt(variance)
-        tail = np.maximum(refit.space.family.tail(z, d, n, refit.shape), 1e-300)
-        score = np.copysign(special.ndtri(tail / 2), z)
-        found.append([chosen[rows.code[hidden]], score, *Situation.of(request, d)])
+        laws = laws_of(refit, request)
+        score = _beyond(laws.scores(request.rows.y), request.rows.side, index)
+        found.append(
+            [chosen[rows.code[hidden]], score, *Situation.of(request, laws.centres().distance)]
+        )
     return np.hstack(found)
+
+
+def _beyond(score: Array, side: Array, seed: int) -> Array:
+    """Give each censored row a score that the model draws from beyond its limit's.
+
+    Such a row says only on which side it fell. To drop it would leave that tail empty.
+    """
+    logs = np.log1p(-np.random.default_rng(seed).random(len(score))) + special.log_ndtr(
+        -side * score
+    )
+    return np.where(side == 0, score, -side * special.ndtri_exp(np.minimum(logs, -1e-300)))
 
 
 def _tasks(rows: Rows) -> Iterator[tuple[Array, Array]]:

@@ -1,6 +1,7 @@
 """Pointwise intervals, joint draws and simultaneous bands, for all the subjects of a request."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,30 @@ def _draw_scales(subject: Subject, repeats: int, rng: np.random.Generator) -> Ar
     return np.maximum(conditioner.space.family.draw(rng, distance, subject.length, shape), 1e-200)
 
 
+def lattice(seed: int, order: Array) -> Array:
+    """Deal normals out in some order. Each is a fair draw, and any run of them is spread evenly."""
+    z = np.empty(len(order))
+    z[order] = _golden_normals(seed, len(order))
+    return z
+
+
+@lru_cache(maxsize=1)
+def _golden_normals(seed: int, count: int) -> Array:
+    shift = np.random.default_rng([seed, 1]).random()
+    return special.ndtri(np.clip((shift + _GOLDEN * np.arange(count)) % 1, 1e-12, 1))
+
+
+def summarise(draws: Array, level: float) -> Array:
+    """Return the sd, lower and upper limit of each row of draws, which it sorts."""
+    count = draws.shape[1]
+    places = np.clip(np.array([1 - level, 1 + level]) / 2 * count - 0.5, 0, count - 1)
+    below, above, share = np.floor(places).astype(int), np.ceil(places).astype(int), places % 1
+    draws.sort(axis=1)
+    square = np.vecdot(draws, draws) / count - draws.mean(axis=1) ** 2
+    limits = draws[:, below] * (1 - share) + draws[:, above] * share
+    return np.vstack([np.sqrt(np.maximum(square, 0)), limits.T])
+
+
 def sampled(
     conditioner: Conditioner, request: Request, level: float, repeats: int, seed: int
 ) -> Array:
@@ -61,19 +86,13 @@ def sampled(
     """
     sets, width, _ = conditioner.combination.shape
     count = sets * repeats
-    # A shifted lattice: each normal is a fair draw, and together they cover (r, z) evenly.
-    shift = np.random.default_rng([seed, 1]).random()
-    normals = special.ndtri(np.clip((shift + _GOLDEN * np.arange(count)) % 1, 1e-12, 1))
     combination = np.empty((sets, width + 1, repeats))
     combination[:, :-1] = conditioner.combination
-    places = np.clip(np.array([1 - level, 1 + level]) / 2 * count - 0.5, 0, count - 1)
-    below, above, share = np.floor(places).astype(int), np.ceil(places).astype(int), places % 1
     result = np.empty((3, len(request.rows.code)))
     for span, history, rows in request.subjects():
         subject = Subject(conditioner, history, rows)
         scales = _draw_scales(subject, repeats, np.random.default_rng([seed, 2])).ravel()
-        z = np.empty(count)
-        z[np.argsort(scales + 1e-13 * scales * np.arange(count))] = normals
+        z = lattice(seed, np.argsort(scales + 1e-13 * scales * np.arange(count)))
         combination[:, -1] = (z / np.sqrt(scales)).reshape(sets, repeats)
         for batch in _batches(subject, span):
             loading, variance = subject.marginal(request.rows, batch)
@@ -82,11 +101,8 @@ def sampled(
             loading = np.concatenate([loading, np.sqrt(variance)[:, :, None]], axis=2)
             draws = np.empty((loading.shape[1], sets, repeats))
             np.matmul(loading, combination, out=draws.transpose(1, 0, 2))
-            flat = draws.reshape(-1, count)
-            flat.sort(axis=1)
-            square = np.vecdot(flat, flat) / count - flat.mean(axis=1) ** 2
-            result[0, batch] = np.sqrt(np.maximum(square, 0))
-            result[1:, batch] = centre + (flat[:, below] * (1 - share) + flat[:, above] * share).T
+            result[:, batch] = summarise(draws.reshape(-1, count), level)
+            result[1:, batch] += centre
     return result
 
 

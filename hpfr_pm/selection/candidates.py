@@ -55,7 +55,7 @@ def labels(names: Iterable[Any]) -> pd.Index:
 def common_order(design: Design) -> Array:
     """Order `design.rows` in a way that does not depend on the model's terms or kernel."""
     rows = design.rows
-    return np.lexsort([rows.position, rows.y, rows.time, rows.code])
+    return np.lexsort([rows.position, rows.side, rows.y, rows.time, rows.code])
 
 
 def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = False) -> None:
@@ -71,7 +71,7 @@ def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = Fa
         shared = first.subject == second.subject, first.time == second.time
         if same_layout and not all(shared):
             raise DataError(f"{pair} differ in subject= or time=. Give both the same columns.")
-        (ids, times, y), (other_ids, other_times, other_y) = (
+        (ids, times, y, side), (other_ids, other_times, other_y, other_side) = (
             _measurements(design, *shared) for design in (first, second)
         )
         if not (np.array_equal(ids, other_ids) and np.array_equal(times, other_times)):
@@ -85,6 +85,11 @@ def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = Fa
                 f"{pair} have different responses ({first.response_name!r} and "
                 f"{second.response_name!r} differ in value), so they cannot be compared. Give "
                 "both the same response, on the same scale."
+            )
+        if not np.array_equal(side, other_side):
+            raise DataError(
+                f"{pair} take different rows as censored. A limit's chance is no density, so they "
+                "cannot be compared. Give both the same censored=."
             )
 
 
@@ -124,6 +129,6 @@ def _same_mean(first: Design, second: Design) -> bool:
 def _measurements(design: Design, by_subject: bool, by_time: bool) -> list[Array]:
     rows = design.rows
     ids = np.array([str(spelling(label)) for label in rows.subjects.tolist()])[rows.code]
-    keys = [ids if by_subject else np.zeros(len(ids)), rows.time * by_time, rows.y]
+    keys = [ids if by_subject else np.zeros(len(ids)), rows.time * by_time, rows.y, rows.side]
     order = np.lexsort(keys[::-1])
     return [key[order] for key in keys]

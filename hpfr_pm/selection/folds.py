@@ -49,6 +49,7 @@ def score_fold(
     rows, order = design.rows, common_order(design)
     held = split.fold[rows.code] == fold
     given, hidden = order[held & split.given], order[held & ~split.given]
+    hidden = hidden[rows.side[hidden] == 0]  # a limit is no value to score
     history = design.data.iloc[rows.position[given]] if len(given) else None
     new, y = design.data.iloc[rows.position[hidden]], rows.y[hidden]
     predictor, stream = Predictor(solution), np.random.default_rng([seed, 1, fold])

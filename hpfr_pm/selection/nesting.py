@@ -57,12 +57,24 @@ def locate(smaller: HPFR, larger: HPFR) -> Place:
     if family is None:
         _refuse(f"the family {own!r} is no known special case of {other!r}")
     penalised = any(len(design.mean.differences) for design in (small, large))
-    return place + family + Place(irregular=penalised)
+    return place + family + _noise(small, large) + Place(irregular=penalised)
+
+
+def _noise(small: Design, large: Design) -> Place:
+    """Place outlying readings. With a share of zero, their inflation is not identified."""
+    own, other = small.specification.noise, large.specification.noise
+    if own is None and (other is None or other.share is None):
+        return _INSIDE if other is None else _IRREGULAR
+    if own is None or other is None or not other.fixed.items() <= own.fixed.items():
+        _refuse(f"noise={own!r} is no special case of noise={other!r}")
+    return _INSIDE
 
 
 def _holds_any_covariance(smaller: Likelihood, larger: Likelihood) -> bool:
     """Tell whether the larger is unstructured over visits that settle all of the smaller's Σ."""
     design, visits = larger.design, _sorted(larger.design, "random")
+    if smaller.specification.noise is not None:  # whose part of Σ must then be the same
+        return False
     if not (larger.space.form.full and larger.space.form.width == visits.shape[1]):
         return False
     if not (np.isin(visits, (0, 1)).all() and (visits.sum(axis=1) == 1).all()):

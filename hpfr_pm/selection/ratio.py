@@ -128,6 +128,11 @@ def likelihood_ratio_test(
 def _bootstrap(
     smaller: Fit, larger: Fit, count: int, seed: int, n_jobs: int | None, progress: bool | None
 ) -> Array:
+    if smaller.solution.design.rows.side.any():
+        raise DataError(
+            "This test needs simulation, which does not work with censored=: the limits of the "
+            "exact rows are not known. Compare the fits by hp.compare or hp.cross_validate."
+        )
     # The two tables may hold the same rows in different orders.
     own, other = (
         d.rows.position[common_order(d)] for d in (smaller.solution.design, larger.solution.design)

@@ -9,6 +9,7 @@ from typing import Any, get_args
 from hpfr_pm.errors import DataError, check_choice
 from hpfr_pm.families import FAMILIES, Family, StudentT
 from hpfr_pm.kernels import KERNELS, Kernel, SquaredExponential
+from hpfr_pm.specification.noise import OutlyingReadings
 from hpfr_pm.specification.nystrom import Nystrom
 from hpfr_pm.specification.spline import BSpline
 
@@ -92,6 +93,8 @@ class Specification:
     noise_scale: str | None = _option(_formula, None)
     weights: str | None = _option(_column, None)
     cluster: str | None = _option(_column, None)
+    noise: OutlyingReadings | None = _option(partial(_instance, OutlyingReadings, ""), None)
+    censored: str | None = _option(_column, None)
 
     def __post_init__(self) -> None:
         for option in fields(self)[1:]:
@@ -104,6 +107,23 @@ class Specification:
             raise DataError(
                 f"subject= and time= are both {self.time!r}. Name two different columns."
             )
+        if self.kernel is not None and self.approximation is not None:
+            self.refuse_mixture("approximation=hp.Nystrom()", "Leave it out, or thin the rows.")
+        if self.cluster is not None:
+            self.refuse_mixture("cluster=, which is for robust errors,", "Leave it out.")
+        if self.noise is not None and self.censored is not None:
+            raise DataError("noise= and censored= do not work together. Leave one out.")
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether a subject is a mixture of ordinary ones, by outlying or censored readings."""
+        return self.noise is not None or self.censored is not None
+
+    def refuse_mixture(self, what: str, cure: str) -> None:
+        """Refuse something that only ordinary subjects allow."""
+        if self.is_mixture:
+            option = "censored=" if self.noise is None else "noise=hp.OutlyingReadings()"
+            raise DataError(f"{what} does not work with {option}. {cure}")
 
     @property
     def subject_columns(self) -> tuple[str, ...]:

@@ -15,10 +15,11 @@ from hpfr_pm.families import Family
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.threads import single_threaded_blas
+from hpfr_pm.mixture import likelihood as mixture
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.parallel import held_warnings
 from hpfr_pm.solution import METHODS, Results, Solution
-from hpfr_pm.specification import BSpline, Nystrom, Specification
+from hpfr_pm.specification import BSpline, Nystrom, OutlyingReadings, Specification
 from hpfr_pm.storage import constants, parts, remains, tables
 from hpfr_pm.storage.budget import CALL, Budget, RefusedError
 from hpfr_pm.storage.sandbox import Sandbox, refuse_long
@@ -40,6 +41,7 @@ def _write_options(specification: Specification) -> dict[str, Any]:
         "basis": basis and {"knots": basis.knots, "penalty": basis.penalty},
         "kernel": parts.write(specification.kernel),
         "family": parts.write(specification.family),
+        "noise": specification.noise and vars(specification.noise).copy(),
         "nystrom_rank": approximation and approximation.rank,
     }
 
@@ -52,6 +54,8 @@ def _read_options(stored: dict[str, Any], classes: dict[str, type]) -> Specifica
     for name, base in (("kernel", Kernel), ("family", Family)):
         if options.get(name) is not None:
             options[name] = parts.read(options[name], base, classes)
+    if (noise := options.get("noise")) is not None:
+        options["noise"] = OutlyingReadings(noise["share"], noise["inflation"])
     rank = stored.get("nystrom_rank")
     options["approximation"] = None if rank is None else Nystrom(rank)
     return Specification(**options)
@@ -196,6 +200,8 @@ def _verify_numbers(solution: Solution, stored: Results, budget: Budget) -> None
     steps = 5 + len(space.parameters) + sum(len(leaf.columns) for leaf in leaves)
     matrices = entries.sum() * steps + entries @ (entries / counts) / 200
     budget.spend(20 * CALL * steps + matrices + CALL * len(counts), "its likelihood")
+    if space.design.specification.is_mixture:
+        budget.spend(mixture.work(space.design.rows), "its likelihood")
     error = np.sqrt(np.abs(np.nan_to_num(np.diag(stored.cov_params))))
     params = space.natural(estimate.working)
     _agree("estimates", np.allclose(params, stored.params, rtol=1e-9, atol=1e-5 * error))

@@ -1,0 +1,1 @@
+"""Subjects that are weighted mixtures of ordinary ones: outlying and censored readings."""

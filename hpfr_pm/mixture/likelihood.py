@@ -1,0 +1,186 @@
+"""The likelihood of all subjects, where readings may be outlying or censored."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpfr_pm.design.rows import Rows
+from hpfr_pm.likelihood import dense
+from hpfr_pm.likelihood.blocks import Block, pack
+from hpfr_pm.likelihood.covariance import diagonal
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
+from hpfr_pm.mixture import censored, outlying
+from hpfr_pm.mixture.left_out import left_out
+from hpfr_pm.mixture.stack import Components, Effort, Method, Stack, Tails
+from hpfr_pm.symbolic import Array
+
+#: Entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
+_BLOCK = 100_000
+_WORK_A_ROW = 100_000
+
+
+class Evaluation(NamedTuple):
+    """The log-likelihood, with as many derivatives as were asked for. The rest are zero."""
+
+    logliks: Array  # by subject
+    score: Array  # in the working parameters
+    curvature: Array  # β's observed information, and its information if the shifts were known
+    choices: list[Any]  # what each block's method held
+
+
+class Expectations(NamedTuple):
+    """Means over each subject's components."""
+
+    shift: Array  # by row
+    spread: Array  # its standard deviation, with each component's r at its mean
+    weight: Array  # E[r]
+    distance: Array  # E[r d] / E[r], which unlike E[d] is always finite
+    p_value: Array  # of d
+
+
+def work(rows: Rows) -> float:
+    """Bound the array entries that one evaluation, and one set of expectations, go through."""
+    n = rows.counts.astype(float)
+    # Each row may meet every point at every node, or every branch; each flip, every entry of Σ.
+    return float(np.sum(_WORK_A_ROW * n + n**3))
+
+
+def tails_at(space: ParameterSpace, working: Array) -> Tails:
+    """Split a working vector's shapes into the family's and the noise's."""
+    family, noise = space.family, space.design.specification.noise
+    shape = list(working[space.shape])
+    own = dict(zip(noise.free, shape[len(family.free) :], strict=True)) if noise else {}
+    if "share" in own:  # at exactly 0 a flip's odds have no logarithm
+        own["share"] = max(own["share"], 1e-300)
+    return Tails(family, shape[: len(family.free)], **own, **(noise.fixed if noise else {}))
+
+
+class Mixture:
+    """Some subjects' rows, fitted or new, in blocks that share a method."""
+
+    def __init__(self, space: ParameterSpace, rows: Rows | None = None) -> None:
+        design = space.design
+        self.space, self.rows = space, design.rows if rows is None else rows
+        mean, residual = design.whitened_mean, design.residual
+        if rows is not None:
+            mean, residual = rows.mean @ design.to_coefficients, rows.y - rows.mean @ design.offset
+        # Blocks read their padding from a last row of zeros.
+        self._mean, self._residual = np.pad(mean, ((0, 1), (0, 0))), np.append(residual, 0)
+        self._side, counts = np.append(self.rows.side, 0), self.rows.counts
+        hidden = np.bincount(self.rows.code, self.rows.side != 0, len(counts)).astype(int)
+        points, self.blocks = space.points(self.rows), []
+        for size in np.unique(hidden).tolist():
+            chosen = np.flatnonzero(hidden == size)
+            groups = chosen[np.argsort(counts[chosen], kind="stable"), None].tolist()
+            draws = size * censored.POINTS[-1] * (size > 1)
+            self.blocks += pack(groups, self.rows, points, lambda n, d=draws: n * n + d, _BLOCK)
+        self.method: Method = censored if design.specification.noise is None else outlying
+
+    def stacks(self, working: Array) -> Iterator[tuple[Block, Stack]]:
+        """Yield each block with its matrices."""
+        return ((block, self._stack(block, working, 0)[0]) for block in self.blocks)
+
+    def _stack(self, block: Block, working: Array, order: int) -> tuple[Stack, list[Array], Any]:
+        """Return a block's matrices, and the derivatives in ψ of its process and of its noise."""
+        form, (beta, psi, _) = self.space.form, self.space.split(working)
+        count, points = len(block.lengths), block.points
+        process, *moved = dense.matrices(form, order, points, points, list(psi), count)
+        noise = diagonal(form, "noise", order, points, psi)
+        residual = block.gather(self._residual) - block.gather(self._mean) @ beta
+        variance = np.broadcast_to(noise.pop(()), residual.shape)
+        stack = Stack(process, variance, residual, block.gather(self._side), block.lengths)
+        return stack, moved, noise
+
+    def evaluate(
+        self, working: Array, order: int, how: Effort | list[Any] = Effort.FULL
+    ) -> Evaluation:
+        """Evaluate with choices that suit these parameters, at some effort, or with those given.
+
+        Raises LinAlgError where some Σ is singular.
+        """
+        space, tails, size = self.space, tails_at(self.space, working), self.space.n_mean
+        noise = space.design.specification.noise
+        free = [name in noise.free for name in ("share", "inflation")] if noise else [False] * 2
+        logliks, score = np.empty(len(self.rows.counts)), np.zeros(len(working))
+        curvature, made = np.zeros((2, size, size)), []
+        for index, block in enumerate(self.blocks):
+            stack, moved, by_noise = self._stack(block, working, min(order, 1))
+            made.append(
+                self.method.adapt(stack, tails, how) if isinstance(how, Effort) else how[index]
+            )
+            logliks[block.subjects], slopes = self.method.evaluate(stack, tails, made[-1], order)
+            if slopes is None:
+                continue
+            mean = block.gather(self._mean)
+            flat = mean.reshape(block.rows.size, size)
+            score[:size] -= slopes.residual.ravel() @ flat
+            score[size : size + len(moved)] += [np.vdot(slopes.sigma, matrix) for matrix in moved]
+            variances = np.diagonal(slopes.sigma, axis1=1, axis2=2) + slopes.noise
+            for (at,), values in by_noise.items():
+                score[size + at] += np.sum(variances * values)
+            score[space.shape] += np.hstack([slopes.shape, slopes.outlying[:, free]]).sum(axis=0)
+            if order == 2 and slopes.curvature:
+                curvature += [
+                    flat.T @ (part @ mean).reshape(flat.shape) for part in slopes.curvature
+                ]
+        if not (np.isfinite(logliks).all() and np.isfinite(score).all()):
+            raise np.linalg.LinAlgError("A subject's likelihood is not finite.")
+        return Evaluation(logliks, score, curvature, made)
+
+    def components(
+        self, working: Array, effort: Effort, seed: int | None = None
+    ) -> Iterator[tuple[int, Components]]:
+        """Yield each subject's place and its components, less those of no weight."""
+        tails = tails_at(self.space, working)
+        for block, stack in self.stacks(working):
+            found = self.method.components(stack, tails, effort, seed)
+            for at, (subject, length) in enumerate(zip(block.subjects, stack.lengths, strict=True)):
+                yield int(subject), found.of(at, int(length))
+
+    def outlier_probability(self, working: Array) -> Array:
+        """Return each row's chance of being outlying, given all its subject's rows."""
+        result, tails = np.empty(len(self._residual)), tails_at(self.space, working)
+        for block, stack in self.stacks(working):
+            result[block.rows] = outlying.probabilities(stack, tails)
+        return result[:-1]
+
+    def expectations(self, working: Array) -> Expectations:
+        """Average over the components."""
+        (shift, spread), tails = np.empty((2, len(self._residual))), tails_at(self.space, working)
+        weight, distance, p_value = np.empty((3, len(self.rows.counts)))
+        for block, stack in self.stacks(working):
+            found = self.method.components(stack, tails, Effort.FULL, None)
+            mean, r = (
+                found.weight[:, None] @ found.shift,
+                tails.terms(found.distance, stack.lengths).weight,
+            )
+            square = found.variance() / r[:, :, None] + (found.shift - mean) ** 2
+            shift[block.rows], spread[block.rows] = (
+                mean[:, 0],
+                np.sqrt(found.weight[:, None] @ square)[:, 0],
+            )
+            scaled = found.weight * r
+            weight[block.subjects] = total = scaled.sum(axis=1)
+            distance[block.subjects] = np.vecdot(scaled, found.distance) / total
+            n = np.repeat(stack.lengths.astype(float), scaled.shape[1])
+            chances = tails.family.p_value(found.distance.ravel(), n, tails.shape)
+            p_value[block.subjects] = np.vecdot(found.weight, chances.reshape(scaled.shape))
+        return Expectations(shift[:-1], spread[:-1], weight, distance, np.minimum(p_value, 1))
+
+    def left_out(self, working: Array) -> Array:
+        """Return each row's standardised error and its p-value, (2, rows); NaN where censored."""
+        result, tails = np.empty((2, len(self.rows.y))), tails_at(self.space, working)
+        for block, stack in self.stacks(working):
+            found = self.method.components(stack, tails, Effort.FAIR, None)
+            for at, subject in enumerate(block.subjects):
+                result[:, self.rows.of(subject)] = left_out(stack, tails, found, at)
+        return np.where(self.rows.side == 0, result, np.nan)
+
+    def drawn_shift(self, working: Array) -> Array:
+        """Draw every row's shift, the same each time. Less it, the responses are ordinary."""
+        shift, tails = np.empty(len(self.rows.y)), tails_at(self.space, working)
+        rng = np.random.default_rng(0)
+        for subject, found in self.components(working, Effort.ROUGH):
+            shift[self.rows.of(subject)] = found.draw(tails, 1, rng)[0][0]
+        return shift

@@ -1,0 +1,260 @@
+"""The maximum of a mixture's likelihood.
+
+Responses less a draw of their shifts are those of ordinary subjects. So the ordinary search, run
+on them, finds the lengths and shapes to start from, and Newton's method does the rest.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpfr_pm.errors import DataError
+from hpfr_pm.mixture.likelihood import Mixture, tails_at
+from hpfr_pm.mixture.stack import Effort
+from hpfr_pm.mle import smoothing
+from hpfr_pm.mle.bootstrap import AsymptoticLaw
+from hpfr_pm.mle.estimate import Estimate, boundaries
+from hpfr_pm.mle.mixture_climb import Climb, MixtureProblem, mean_root
+from hpfr_pm.mle.problem import Problem
+from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.uncertainty import Uncertainty
+from hpfr_pm.symbolic import Array
+
+#: Starts are climbed to this tolerance, and one must lead by this much to replace another.
+_ROUGH = 0.02
+#: The ordinary search runs again, up to this often, while it leads to a higher maximum.
+_ROUNDS = 4
+#: A start this near the best run, in transformed coordinates, would only follow it.
+_SAME = 0.7
+#: Shares and inflations: the usual start; then many mild readings, and a few wild ones.
+_USUAL, _OTHERS = (0.03, 30.0), ((0.2, 6.0), (0.003, 300.0))
+#: Those others are climbed if they start within this of the best.
+_BEHIND = 5.0
+#: Beside a rough kernel the noise may have vanished. It restarts at this share of the variance.
+_SOME_NOISE = 0.01
+#: Where no step raises the objective, a predicted gain below this is put down to rounding.
+_ROUNDING = 1e-3
+#: The choices are made afresh, up to this often, while a climb under them gains this much.
+_RENEWALS, _MOVED = 6, 0.05
+
+
+def estimate(
+    ordinary: Problem, search: Search, near: Estimate | None = None
+) -> tuple[Estimate, str | None]:
+    """Maximise the likelihood. Returns the estimate and, if that is no maximum, the reason.
+
+    From an estimate `near` a maximum, no other start is tried unless that one fails.
+    """
+    problem = MixtureProblem(Mixture(ordinary.space), ordinary)
+    if near is not None:
+        with suppress(np.linalg.LinAlgError):
+            finder = _Finder(problem, search, near.strengths)
+            found, trouble = finder.finish(finder.rough(near.working))
+            if trouble is None:
+                return found, None
+    finder = _Finder(problem, search, np.empty(0))
+    return finder.finish(finder.explore())
+
+
+@dataclass
+class _Finder:
+    """One search, and the penalty's strengths as they stand."""
+
+    bare: MixtureProblem
+    search: Search
+    strengths: Array
+
+    @property
+    def problem(self) -> MixtureProblem:
+        return replace(self.bare, ordinary=smoothing.penalised(self.bare.ordinary, self.strengths))
+
+    def _climb(self, run: Climb, held: bool, tolerance: float) -> Climb:
+        def report(objective: float) -> None:
+            self.search.report("Newton", objective)
+
+        return self.problem.climb(run, held, tolerance, self.search.max_iter, report)
+
+    def rough(self, working: Array) -> Climb:
+        """Climb to near a maximum."""
+        return self._climb(self.problem.start(working, Effort.ROUGH), False, _ROUGH)
+
+    def _better(self, best: Climb | None, working: Array) -> Climb | None:
+        """Climb from a start, and return the higher run; a maximum before a pole."""
+        with suppress(np.linalg.LinAlgError):
+            run = self.rough(working)
+            if best is None or (not self._on_pole(run), run.point.objective - _ROUGH) > (
+                not self._on_pole(best),
+                best.point.objective,
+            ):
+                return run
+        return best
+
+    def _ordinary(self, shift: Array) -> Array:
+        """Fit ordinary subjects to the responses less a shift, and take their strengths."""
+        problem = replace(self.bare.ordinary, residual=self.bare.ordinary.residual - shift)
+        search = replace(self.search, tolerance=1e-3, max_iter=200)
+        run, self.strengths, _ = smoothing.maximise(search, problem, search.maximise)
+        return run.state.working
+
+    def _with_noise(self, working: Array, share: float, inflation: float) -> Array:
+        """Put in the free ones of a share and an inflation."""
+        space = self.bare.ordinary.space
+        noise, values = space.design.specification.noise, {"share": share, "inflation": inflation}
+        own = [
+            np.clip(values[k], p.lower, p.upper) for k, p in (noise.free if noise else {}).items()
+        ]
+        return np.append(working[: len(space.names) - len(own)], own)
+
+    def _start(self, found: Array, best: Climb | None) -> Array:
+        """Complete an ordinary fit, with the best run's share and variance of outlying rows."""
+        ordinary, working = self.bare.ordinary, found.copy()
+        if ordinary.space.design.specification.noise is None:
+            return working
+        at = ordinary.space.psi.stop - 1
+        working[at] = max(working[at], _SOME_NOISE * ordinary.level(working[ordinary.space.psi]))
+        if best is None:
+            working[at] /= 2
+            return self._with_noise(working, *_USUAL)
+        *_, share, inflation = tails_at(ordinary.space, best.point.working)
+        return self._with_noise(working, share, inflation * best.point.working[at] / working[at])
+
+    def explore(self) -> Climb:
+        """Return the best of the rough climbs."""
+        mixture, ordinary = self.bare.mixture, self.bare.ordinary
+        # Limits that tie would pass for rows with no noise, so they start some way beyond.
+        beyond = np.abs(np.random.default_rng(0).standard_normal(len(ordinary.residual)))
+        first = self._ordinary(-mixture.rows.side * beyond * np.std(ordinary.residual) / 2)
+        best = self._better(None, self._start(first, None))
+        if best is None:
+            raise DataError("The likelihood is not finite at the start. Try a simpler covariance.")
+        for _ in range(_ROUNDS):
+            found = self._ordinary(mixture.drawn_shift(best.point.working))
+            if len(self.strengths):  # which have changed
+                best = self.rough(best.point.working)
+            start, before = self._start(found, best), best
+            apart = best.transform.coordinate(start[ordinary.space.n_mean :])
+            if np.abs(apart).max() > _SAME:
+                best = self._better(best, start) or best
+            if best is before:
+                break
+        for start in self._other_noises(first, best):
+            with suppress(np.linalg.LinAlgError):
+                if (
+                    self.problem.at(start, Effort.ROUGH, 0).objective
+                    > best.point.objective - _BEHIND
+                ):
+                    best = self._better(best, start) or best
+        return best
+
+    def _other_noises(self, first: Array, best: Climb) -> Iterator[Array]:
+        """Yield other kinds of outlying readings, and the ordinary fit, which has none."""
+        noise = self.bare.ordinary.space.design.specification.noise
+        if noise is not None and noise.free:
+            yield from (self._with_noise(best.point.working, *other) for other in _OTHERS)
+            yield self._with_noise(first, 0, _USUAL[1])
+
+    def _on_pole(self, run: Climb) -> bool:
+        """Tell whether the likelihood still rises as the noise reaches its floor."""
+        space = self.bare.ordinary.space
+        at, floor = space.psi.stop - 1, run.transform.lower[space.form.size - 1]
+        noise = run.point.working[at]
+        return bool(noise < 1e3 * floor and run.point.score[at] * noise < -0.1)
+
+    def _smoothed(self, run: Climb) -> bool:
+        """Move estimated strengths to their best, and tell whether they were there already."""
+        ordinary, point = self.bare.ordinary, run.point
+        basis = ordinary.space.design.mean.basis
+        if not len(self.strengths) or basis is None or basis.penalty != "auto":
+            return True
+        beta, found = point.working[: ordinary.space.n_mean], point.evaluation
+        roots, axes = np.linalg.eigh(found.curvature[0])
+        information = (axes * np.maximum(roots, 0)) @ axes.T
+        better, gain = smoothing.Marginal(ordinary, beta, found.score, information).best(
+            self.strengths
+        )
+        settled = gain < _ROUNDING
+        self.strengths = self.strengths if settled else better
+        return settled
+
+    def finish(self, run: Climb) -> tuple[Estimate, str | None]:
+        """Climb to the tolerance at full effort, and record the maximum."""
+        path, tolerance = list(run.path[:-1]), self.search.tolerance
+        for turn in range(10 * _RENEWALS):
+            start = self.problem.start(run.point.working, Effort.FULL)
+            run = self._climb(
+                start._replace(bends=run.bends, path=(*path, *start.path)), True, tolerance
+            )
+            path = list(run.path[:-1])
+            still = run.point.objective - start.point.objective < _MOVED or turn >= _RENEWALS
+            if (settled := self._smoothed(run)) and still:
+                break
+        trouble = None
+        if self._on_pole(run):
+            trouble = (
+                "The model passes through some rows exactly, so the likelihood has a pole, and no "
+                "proper maximum was found. Do not use this fit's estimates, errors or criteria. "
+                "There are too few exact rows for it, or many tied responses. Simplify the model."
+            )
+        elif not settled or run.gain > (
+            tolerance if len(run.path) > self.search.max_iter else _ROUNDING
+        ):
+            cure = (
+                "Raise max_iter"
+                if len(run.path) > self.search.max_iter
+                else "Try a simpler covariance"
+            )
+            trouble = (
+                f"The search stopped after {len(path)} iterations without converging. This is the "
+                f"best fit so far, and its standard errors may be wrong. {cure}."
+            )
+        return self._record(run, trouble is None), trouble
+
+    def _record(self, run: Climb, converged: bool) -> Estimate:
+        problem, working, transform = self.problem, run.point.working, run.transform
+        ordinary, size = problem.ordinary, problem.ordinary.space.n_mean
+        point = problem.at(working, Effort.FULL)
+        columns = problem.information(problem.at(working, Effort.FAIR, 1), transform)
+        information = np.column_stack([np.vstack([point.curvature[0], columns[:size].T]), columns])
+        beta, psi, shape = ordinary.space.split(working)
+        curvature = ordinary.at(beta, psi, shape[: len(ordinary.shapes)], 2).summaries.curvature
+        assert curvature is not None
+        fisher, freedom = curvature.fisher.sum(axis=0), np.ones(size)
+        side, held = boundaries(ordinary.space.parameters, transform, information, fisher)
+        if ordinary.penalty is not None:
+            back, root = ordinary.space.design.to_coefficients, mean_root(point)
+            freedom -= np.diag(back @ root @ root.T @ ordinary.penalty.matrix @ np.linalg.inv(back))
+        # Steps at other efforts, or under other choices, climbed slightly different functions.
+        path = np.maximum.accumulate(np.minimum([*run.path[:-1], point.objective], point.objective))
+        return Estimate(
+            working=working,
+            loglik=float(point.evaluation.logliks.sum()),
+            path=path,
+            converged=converged,
+            score=run.point.score,
+            information=information,
+            distance=problem.mixture.expectations(working).distance,
+            strengths=self.strengths,
+            freedom=freedom,
+            unit=transform.unit,
+            side=side,
+            held=held,
+        )
+
+
+class MixtureLaw(AsymptoticLaw):
+    """The bootstrap's law of the parameters, checked against a mixture's likelihood."""
+
+    def __init__(self, ordinary: Problem, uncertainty: Uncertainty) -> None:
+        self._mixture = Mixture(ordinary.space)
+        super().__init__(ordinary, uncertainty, False)
+
+    def _objective(self, problem: Problem, x: Array) -> float:
+        working = np.append(self.beta, self.transform.point(x))
+        try:
+            point = MixtureProblem(self._mixture, problem).at(working, Effort.ROUGH)
+            lift = point.score[: len(self.beta)] @ mean_root(point)
+        except np.linalg.LinAlgError:
+            return -np.inf
+        return point.objective + float(lift @ lift) / 2
