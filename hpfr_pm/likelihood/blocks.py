@@ -12,6 +12,8 @@ from hpfr_pm.symbolic import Array
 LANES = 8
 #: Eight matrices of more rows than this no longer fit a core's cache.
 LONGEST_IN_LANES = 96
+#: Entries of padding that cost as much as the calls for one more block.
+_MOST_PADDING = 6000
 
 
 @dataclass(frozen=True)
@@ -67,14 +69,15 @@ def pack(
     A block ends only at a `multiple` of subjects.
     """
     packed: list[list[list[int]]] = []
-    members = 0
+    members = filled = 0
     for group in groups:
         size = entries(int(rows.counts[group[0]]))
-        if not packed or ((members + len(group)) * size > most and members % multiple == 0):
+        full = (members + len(group)) * size > most or members * size - filled > _MOST_PADDING
+        if not packed or (full and members % multiple == 0):
             packed.append([])
-            members = 0
+            members = filled = 0
         packed[-1].append(group)
-        members += len(group)
+        members, filled = members + len(group), filled + len(group) * size
     return [stack(block, rows, points) for block in packed]
 
 
