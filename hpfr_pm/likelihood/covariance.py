@@ -113,7 +113,7 @@ class Covariance:
             columns = [*a[: self.n_kernel], *b[: self.n_kernel]]
             terms.append(entrywise(self._kernel, *columns, *values.kernel))
         total = sum(terms[1:], terms[0]) if terms else pt.constant(0.0, dtype="float64")
-        return total * (self.scale(a, values) * self.scale(b, values)) if self.n_scale else total
+        return total * self.scales(a, b, values) if self.n_scale else total
 
     def _kernel(self, *numbers: Tensor) -> Tensor:
         """Build C from the columns of a, those of b, and the free parameters."""
@@ -131,6 +131,10 @@ class Covariance:
     def scale(self, a: Point, values: Values) -> Tensor:
         """Build S's diagonal."""
         return _sd_ratio(a[self.random_columns.stop :], values.scale)
+
+    def scales(self, a: Point, b: Point, values: Values) -> Tensor:
+        """Build the factor by which S multiplies the covariance of two points."""
+        return self.scale(a, values) * self.scale(b, values)
 
     def noise(self, a: Point, values: Values) -> Tensor:
         """Build the diagonal of S φN S, the variance of a row's noise."""
@@ -201,10 +205,19 @@ def _scalar(name: str, index: int) -> Tensor:
 @lru_cache(maxsize=4096)
 @in_float64()
 def _graph(form: Covariance, part: str, key: Key) -> Tensor:
+    """Differentiate a part of Σ. That is slow, so forms share the derivatives of G and of C."""
     a, b, psi = inputs(form)
+    plain = Covariance(form.kernel, form.n_random, form.full)
+    if part == "between" and key and form != plain:
+        own = tuple(index for index in key if index < form.ratios.start)
+        if not form.n_scale:
+            return _graph(plain, part, key) if own == key else pt.constant(0.0, dtype="float64")
+        return _graph(plain, part, own) * _graph(form, "scales", key[len(own) :])
+    if part == "between" and key and form.n_random and key[-1] < len(form.slots):
+        return _graph(Covariance(form.kernel, 0, False), part, key)
     if key:
         return derivative(_graph(form, part, key[:-1]), psi[key[-1]])
-    points = (a, b) if part == "between" else (a,)
+    points = (a, b) if part in ("between", "scales") else (a,)
     return getattr(form, part)(*points, form.split(psi))
 
 

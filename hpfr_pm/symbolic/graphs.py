@@ -25,8 +25,10 @@ _ZERO = 1e-9
 
 def derivative(value: Tensor, wrt: Tensor) -> Tensor:
     """Differentiate a scalar graph; zero where it does not depend on `wrt`."""
+    if not depends(value := pt.as_tensor(value), wrt):
+        return pt.constant(0.0, dtype="float64")
     try:
-        return pytensor.grad(pt.as_tensor(value), wrt, disconnected_inputs="ignore")
+        return pytensor.grad(value, wrt, disconnected_inputs="ignore")
     except (NullTypeGradError, NotImplementedError) as error:
         raise DataError(
             "PyTensor cannot differentiate a kernel's or a family's expression twice. Write it "
