@@ -16,9 +16,14 @@ def on_page_content(content, page, **_):
 
     def typeset(match):
         tag, latex = match[1], html.unescape(match[2])
+        # The converter lacks `aligned`, slants a lone upright letter, and takes ~ for a name.
+        latex = re.sub(r"\\mathrm(?=\{\w\})", r"\\text", latex.replace("{aligned}", "{align*}"))
         mathml = convert(latex, display="block" if tag == "div" else "inline")
-        for command in re.findall(r"\\[A-Za-z]+", mathml):
-            log.warning("A formula in %s has the unknown command %s", page.file.src_uri, command)
+        mathml = mathml.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")
+        for command in re.findall(r"\\[A-Za-z]+|&(?!#)", mathml):
+            log.warning(
+                "A formula in %s has %s, which is not understood", page.file.src_uri, command
+            )
         return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(typeset, content)

@@ -17,6 +17,11 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Cases:
+      - cases/forecast.md
+      - cases/trial.md
+      - cases/outliers.md
+      - cases/posterior.md
   - Guide:
       - model.md
       - prediction.md
@@ -30,8 +35,8 @@ nav:
       - examples/mle_and_posterior.ipynb.md
       - examples/comparing_families.ipynb.md
       - examples/own_prior.ipynb.md
-  - API reference: api.md
-  - The project:
+  - Reference:
+      - api.md
       - validation.md
       - performance.md
       - architecture.md
@@ -47,6 +52,7 @@ theme:
     - navigation.footer
     - navigation.sections
     - toc.follow
+    - toc.integrate # leaves room for code of 100 columns
 extra_css:
   - tooling/style.css
 
@@ -54,6 +60,7 @@ hooks:
   - pages.py
   - cases.py
   - formulas.py
+  - reference.py
   - local_search.py
 
 plugins:
@@ -65,14 +72,13 @@ plugins:
         python:
           paths: [../..]
           options:
-            extensions: [signatures.py]
+            extensions: [docstrings.py]
             docstring_style: numpy
             docstring_options:
               warn_unknown_params: false # a kernel takes its parameters as **fixed
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
-            inherited_members: true
             line_length: 80
             members_order: source
             merge_init_into_class: true

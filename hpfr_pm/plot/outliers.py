@@ -124,7 +124,7 @@ def _cutoffs(fit: Fit, n: Array, alpha: float) -> Array:
 def _index_plot(values: pd.Series, marked: Array, subject: str, ax: Any) -> "Axes":
     ax, x = style.panel(ax), np.arange(1, len(values) + 1)
     _points(ax, x, values.to_numpy(), marked, values.index)
-    ticks = x if len(x) <= _MOST_TICKS else x[:: -(-len(x) // 12)]
+    ticks = x if len(x) <= _MOST_TICKS else x[:: -(-len(x) // 8)]
     names = labels.names(values.index[ticks - 1])
     longest = max(map(len, names))
     if longest <= _LONGEST_TICK:
