@@ -24,6 +24,7 @@ nav:
       - cases/posterior.md
   - Guide:
       - model.md
+      - selection.md
       - prediction.md
       - trials.md
       - workflow.md

@@ -84,12 +84,12 @@ class Request:
                     'new subject, or pass target="mean" for the population\'s curve.'
                 )
             self.index, self.rows = table.index, design.read(table, TARGETS[target], argument)
-            weights = design.specification.weights
-            if target == "response" and weights and column(table, weights).isna().any():
-                warn(
-                    f"The weight {weights!r} is missing in some rows of `{argument}`, so their "
-                    'predictions are NaN. Fill it, or pass target="curve", which needs none.'
-                )
+            for name in design.needs["noise"] if target == "response" else ():
+                if name not in design.needs["mean"] and column(table, name).isna().any():
+                    warn(
+                        f"{name!r} is missing in some rows of `{argument}`. It sets the noise's "
+                        'weight, so their predictions are NaN. Fill it, or pass target="curve".'
+                    )
             if target != "mean":
                 labels = self.rows.subjects.tolist()
                 check_new_labels(design.subject, labels, histories.sources, argument)

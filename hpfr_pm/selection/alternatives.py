@@ -22,6 +22,8 @@ Changes = Iterator[dict[str, Any]]
 _KNOTS = (2, 3, 4, 6, 9, 13, 20, 30)
 #: A factor with more levels than this costs too many parameters to earn a variance for each.
 _MOST_LEVELS = 6
+#: With fewer subjects, a spread that bends in time follows their own curves, and forecasts worse.
+_FEWEST_TO_BEND = 30
 
 
 def _quoted(name: str) -> str:
@@ -54,7 +56,8 @@ def _kernel(design: Design) -> Changes:
 
 def _random(design: Design) -> Changes:
     line = f"1 + {_quoted(design.time)}"
-    for random in (None, "1", line):
+    # Always an intercept: a kernel can stand in for one in the fit, but not in a long forecast.
+    for random in ("1", line):
         yield {"random": random, "random_cov": "diagonal"}
     yield {"random": line, "random_cov": "full"}
     if design.specification.random is not None and len(design.random_names) > 1:
@@ -69,7 +72,8 @@ def _spread(option: str, design: Design) -> Changes:
         for name in dict.fromkeys(design.needs["mean"])
         if 1 < len(design.columns[name].levels) <= _MOST_LEVELS
     ]
-    bent = [f"poly({time}, 2)"] * (len(np.unique(design.rows.time)) > 2)
+    enough = len(design.rows.subjects) >= _FEWEST_TO_BEND and len(np.unique(design.rows.time)) > 2
+    bent = [f"poly({time}, 2)"] * enough
     for terms in (None, time, *bent, *factors):
         yield {option: terms}
 

@@ -146,7 +146,7 @@ def test_a_missing_weight_is_reported():
     data = SLEEP.assign(w=np.where(SLEEP.index == 3, np.nan, 2))
     with pytest.warns(hp.DataWarning, match=r"Dropped 1 of 180 rows.*w: 1"):
         fit = model(data=data, weights="w").fit()
-    with pytest.warns(hp.DataWarning, match="weight 'w' is missing"):
+    with pytest.warns(hp.DataWarning, match="'w' is missing.*weight"):
         assert fit.predict(data[2:4]).estimate.isna().tolist() == [False, True]
 
 
