@@ -97,7 +97,9 @@ class Solution(Solved):
     @cached_property
     def ridges(self) -> Ridges:
         """The parameters that this design cannot tell apart. On a ridge, one is always held."""
-        if self.stored is not None or not self.estimate.held.any():
+        # A known inflation ties the noise to the outlying rows, which Σ alone does not show.
+        tied = "noise.inflation" in self.space.fixed
+        if self.stored is not None or tied or not self.estimate.held.any():
             return no_ridges(self.space)
         with single_threaded_blas(), np.errstate(all="ignore"):
             return find_ridges(self.space, self.solver)
@@ -204,8 +206,8 @@ class Solution(Solved):
     def recomputed(self) -> tuple[float, Array]:
         """Work out afresh the log-likelihood that this fit reports, and the distances."""
         if self.design.specification.is_mixture:
-            logliks = self.mixture.evaluate(self.estimate.working, 0).logliks
-            return float(logliks.sum()), self.expectations.distance
+            found = self.mixture.evaluate(self.estimate.working, 1)
+            return float(found.logliks.sum()), found.distance
         problem = Problem.build(self.space, self.solver, "numpy")
         if reml := self.method == "reml":
             problem = penalised(problem, self.estimate.strengths)
@@ -324,7 +326,7 @@ def solve(
         if method == "reml":
             found, trouble = restrict(problem, search, found, thorough=near is None)
         solution = Solution(likelihood, found, problem.plan.backend, method)
-        if found.converged and solution.ridges.size:
+        if found.converged and not likelihood.specification.is_mixture and solution.ridges.size:
             found = centre(problem, search, found, solution.ridges, method == "reml")
             solution = replace(solution, estimate=found)
         solver.warn_of_low_rank(found.working[space.psi], space)

@@ -110,52 +110,34 @@ class Enumeration:
 
 
 class Quadrature:
-    """One subject with a random intercept and no kernel, integrated over that and over r.
-
-    Its censored rows are ordinary unless `params` has outlying readings too.
-    """
+    """One censored subject with a random intercept and no kernel, integrated over that and r."""
 
     def __init__(self, params, rows, family="t", size=1201):
         self.params, z = params, np.linspace(-12, 12, size)
         r, logs = scales(params, family, 120)
         self.b = np.sqrt(params["random.variance[Intercept]"] / r)[:, None] * z
         self.sd = np.sqrt(params["noise.variance"] / r)[:, None]
-        share, times = params.get("noise.share", 0), params.get("noise.inflation", 1)
-        self.kinds = [(1 - share, 1.0), (share, np.sqrt(times))][: 1 + bool(share)]
         heights = logs[:, None] + stats.norm.logpdf(z) + np.log(z[1] - z[0])
-        self.rows = list(zip(residual(params, rows), rows["flag"], strict=True))
-        for e, flag in self.rows:
-            heights += np.logaddexp.reduce(self._terms(e, flag))
+        sides = rows["flag"].map({"none": 0, "left": -1, "right": 1})
+        self.rows = list(zip(residual(params, rows), sides, strict=True))
+        for e, side in self.rows:
+            z = (self.b - e) / self.sd
+            density = -(z**2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
+            heights += special.log_ndtr(side * z) if side else density
         self.loglik = special.logsumexp(heights)
         self.mass = np.exp(heights - self.loglik)
         self.weight, self.effect = self.mass.sum(axis=1) @ r, np.sum(self.mass * self.b)
 
-    def _terms(self, e, flag):
-        terms = []
-        for chance, times in self.kinds:
-            z = (e - self.b) / (self.sd * times)
-            density = -(z**2) / 2 - np.log(self.sd * times * np.sqrt(2 * np.pi))
-            tail = density if flag == "none" else special.log_ndtr(z if flag == "left" else -z)
-            terms.append(np.log(chance) + tail)
-        return np.array(terms)
-
     def shift(self, row):
         """Return a censored row's expected value, less its limit."""
-        e, flag = self.rows[row]
-        side, total = 1 if flag == "right" else -1, 0
-        chances = special.softmax(self._terms(e, flag), axis=0)
-        for chance, (_, times) in zip(chances, self.kinds, strict=True):
-            z = side * (self.b - e) / (self.sd * times)
-            beyond = z + np.exp(stats.norm.logpdf(z) - special.log_ndtr(z))
-            total += np.sum(self.mass * chance * side * self.sd * times * beyond)
-        return total
-
-    def probability(self, row):
-        return np.sum(self.mass * special.softmax(self._terms(*self.rows[row]), axis=0)[1])
+        e, side = self.rows[row]
+        z = side * (self.b - e) / self.sd
+        beyond = z + np.exp(stats.norm.logpdf(z) - special.log_ndtr(z))
+        return np.sum(self.mass * side * self.sd * beyond)
 
     def cdf(self, t, y):
         z = (y - self.params["Intercept"] - self.params["t"] * t - self.b) / self.sd
-        return sum(p * np.sum(self.mass * special.ndtr(z / times)) for p, times in self.kinds)
+        return np.sum(self.mass * special.ndtr(z))
 
 
 def total(kind, params, data, family="t"):

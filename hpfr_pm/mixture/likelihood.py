@@ -17,13 +17,15 @@ from hpfr_pm.symbolic import Array
 
 #: Entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
 _BLOCK = 100_000
-_WORK_A_ROW = 100_000
+_WORK_A_ROW = 20_000
 
 
 class Evaluation(NamedTuple):
     """The log-likelihood, with as many derivatives as were asked for. The rest are zero."""
 
     logliks: Array  # by subject
+    weight: Array  # E[r]
+    distance: Array  # E[r d] / E[r], which unlike E[d] is always finite
     score: Array  # in the working parameters
     curvature: Array  # β's observed information, and its information if the shifts were known
     choices: list[Any]  # what each block's method held
@@ -34,13 +36,12 @@ class Expectations(NamedTuple):
 
     shift: Array  # by row
     spread: Array  # its standard deviation, with each component's r at its mean
-    weight: Array  # E[r]
-    distance: Array  # E[r d] / E[r], which unlike E[d] is always finite
+    weight: Array  # E[r], by subject
     p_value: Array  # of d
 
 
 def work(rows: Rows) -> float:
-    """Bound the array entries that one evaluation, and one set of expectations, go through."""
+    """Bound the array entries that one evaluation goes through."""
     n = rows.counts.astype(float)
     # Each row may meet every point at every node, or every branch; each flip, every entry of Σ.
     return float(np.sum(_WORK_A_ROW * n + n**3))
@@ -102,7 +103,7 @@ class Mixture:
         space, tails, size = self.space, tails_at(self.space, working), self.space.n_mean
         noise = space.design.specification.noise
         free = [name in noise.free for name in ("share", "inflation")] if noise else [False] * 2
-        logliks, score = np.empty(len(self.rows.counts)), np.zeros(len(working))
+        (logliks, weight, distance), score = np.zeros((3, len(self.rows.counts))), 0.0 * working
         curvature, made = np.zeros((2, size, size)), []
         for index, block in enumerate(self.blocks):
             stack, moved, by_noise = self._stack(block, working, min(order, 1))
@@ -117,6 +118,10 @@ class Mixture:
             score[:size] -= slopes.residual.ravel() @ flat
             score[size : size + len(moved)] += [np.vdot(slopes.sigma, matrix) for matrix in moved]
             variances = np.diagonal(slopes.sigma, axis1=1, axis2=2) + slopes.noise
+            # As Σ is multiplied, the log-likelihood's slope is (E[r d] − n) / 2.
+            swelling = dense.inner(slopes.sigma, stack.process) + np.vecdot(variances, stack.noise)
+            weight[block.subjects] = slopes.weight
+            distance[block.subjects] = np.maximum(stack.lengths + 2 * swelling, 0) / slopes.weight
             for (at,), values in by_noise.items():
                 score[size + at] += np.sum(variances * values)
             score[space.shape] += np.hstack([slopes.shape, slopes.outlying[:, free]]).sum(axis=0)
@@ -126,7 +131,7 @@ class Mixture:
                 ]
         if not (np.isfinite(logliks).all() and np.isfinite(score).all()):
             raise np.linalg.LinAlgError("A subject's likelihood is not finite.")
-        return Evaluation(logliks, score, curvature, made)
+        return Evaluation(logliks, weight, distance, score, curvature, made)
 
     def components(
         self, working: Array, effort: Effort, seed: int | None = None
@@ -148,7 +153,7 @@ class Mixture:
     def expectations(self, working: Array) -> Expectations:
         """Average over the components."""
         (shift, spread), tails = np.empty((2, len(self._residual))), tails_at(self.space, working)
-        weight, distance, p_value = np.empty((3, len(self.rows.counts)))
+        p_value = np.empty(len(self.rows.counts))
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, Effort.FULL, None)
             mean, r = (
@@ -160,13 +165,11 @@ class Mixture:
                 mean[:, 0],
                 np.sqrt(found.weight[:, None] @ square)[:, 0],
             )
-            scaled = found.weight * r
-            weight[block.subjects] = total = scaled.sum(axis=1)
-            distance[block.subjects] = np.vecdot(scaled, found.distance) / total
-            n = np.repeat(stack.lengths.astype(float), scaled.shape[1])
+            n = np.repeat(stack.lengths.astype(float), r.shape[1])
             chances = tails.family.p_value(found.distance.ravel(), n, tails.shape)
-            p_value[block.subjects] = np.vecdot(found.weight, chances.reshape(scaled.shape))
-        return Expectations(shift[:-1], spread[:-1], weight, distance, np.minimum(p_value, 1))
+            p_value[block.subjects] = np.vecdot(found.weight, chances.reshape(r.shape))
+        weight = self.evaluate(working, 1).weight
+        return Expectations(shift[:-1], spread[:-1], weight, np.minimum(p_value, 1))
 
     def left_out(self, working: Array) -> Array:
         """Return each row's standardised error and its p-value, (2, rows); NaN where censored."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hpfr_pm.families import Family
+from hpfr_pm.families import Family, ScaleMixture
 from hpfr_pm.families.base import Terms
 from hpfr_pm.likelihood.dense import inverse_roots
 from hpfr_pm.symbolic import Array
@@ -66,14 +66,15 @@ class Tails(NamedTuple):
 
     def terms(self, d: Array, n: Array) -> Terms:
         """Return the family's terms, for a `d` of any shape whose first axis goes with `n`."""
-        lengths = np.repeat(n.astype(float), d[0].size)
-        flat = self.family.terms(np.maximum(d, 0).ravel(), lengths, self.shape)
+        d, n = np.maximum(d, 0), n.astype(float).reshape(-1, *[1] * (d.ndim - 1))
+        if not isinstance(self.family, ScaleMixture):  # a closed form works out n's part once
+            return self.family.terms(d, n, self.shape)
+        flat = self.family.terms(d.ravel(), np.repeat(n, d[0].size), self.shape)
         return Terms(*(part.reshape(*part.shape[:-1], *d.shape) for part in flat))
 
     def value(self, d: Array, n: Array) -> Array:
         """Return g alone, likewise."""
-        lengths = np.repeat(n.astype(float), d[0].size)
-        return self.family.value(np.maximum(d, 0).ravel(), lengths, self.shape).reshape(d.shape)
+        return self.terms(d, n).value
 
 
 class Slopes(NamedTuple):

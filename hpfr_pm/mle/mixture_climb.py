@@ -22,6 +22,10 @@ from hpfr_pm.symbolic import Array
 _RADIUS, _DIFFERENCE = 2.0, 1e-4
 #: The information is kept after a step shorter than this that cut the gain by this factor.
 _SHORT, _FAST = 0.5, 3.0
+#: A gain under this that falls no faster is on its way to a limit, such as a noise of zero.
+_CREEP = 1e-5
+#: Within this gain of the top, β's information is kept too.
+_CLOSE = 0.1
 #: β's step takes its information to be at least this share of what known shifts would give.
 _LEAST_INFORMATION = 0.01
 
@@ -83,24 +87,30 @@ class MixtureProblem:
         point = self.at(working, effort)
         return Climb(point, self.transform(working), path=(point.objective,))
 
-    def information(self, point: Point, transform: Transform) -> Array:
-        """Return the observed information's columns past β, in working parameters."""
-        size, columns = self.ordinary.space.n_mean, []
-        for index, unit in enumerate(transform.unit.tolist()):
-            step, moved = _DIFFERENCE * unit, point.working.copy()
-            step *= 1 if transform.value[index] + step < transform.upper[index] else -1
-            moved[size + index] += step
-            columns.append((point.score - self.at(moved, point.evaluation.choices, 1).score) / step)
-        result = np.column_stack(columns)
-        result[size:] = (result[size:] + result[size:].T) / 2
-        return result
-
     def bends(self, point: Point, transform: Transform) -> Array:
-        """Return those columns in transformed coordinates."""
-        size = self.ordinary.space.n_mean
-        columns = self.information(point, transform)
-        own = transform.pull(point.score[size:], columns[size:], True)[1]
-        return np.vstack([columns[:size] * transform.unit, own])
+        """Return the observed information's columns past β, in transformed coordinates."""
+        space, size, (low, high) = self.ordinary.space, self.ordinary.space.n_mean, transform.box
+        steps = np.diag(np.where(high > _DIFFERENCE, _DIFFERENCE, -_DIFFERENCE))
+        if "noise.inflation" in space.names and low[-1] < -_DIFFERENCE:
+            # Along the ridge itself, whose slight bend the error of two other steps would drown.
+            steps[space.form.size - 1, -1] = -_DIFFERENCE
+        changes = []
+        for x in steps:
+            moved = np.append(point.working[:size], transform.point(x))
+            change = self.at(moved, point.evaluation.choices, 1).score
+            change[size:] *= np.exp(x * transform.curved)
+            changes.append((point.score - change) * np.append(np.ones(size), transform.unit))
+        columns = np.linalg.solve(steps, np.array(changes)).T
+        columns[size:] = (columns[size:] + columns[size:].T) / 2
+        return columns
+
+    def information(self, point: Point, transform: Transform) -> Array:
+        """Return the whole observed information at a point, in working parameters."""
+        size, near = len(point.curvature[0]), self.at(point.working, Effort.FAIR, 1)
+        bends, unit = self.bends(near, transform), transform.unit
+        own = bends[size:] + np.diag(near.score[size:] * unit * transform.curved)
+        cross = bends[:size] / unit
+        return np.block([[point.curvature[0], cross], [cross.T, own / np.outer(unit, unit)]])
 
     def climb(
         self, run: Climb, held: bool, tolerance: float, most: int, report: Callable[[float], None]
@@ -117,7 +127,9 @@ class MixtureProblem:
             run = run._replace(gain=_step(run, _RADIUS)[1])
             if not fresh and run.gain > max(before / _FAST, tolerance):
                 run = run._replace(bends=None)
-            elif run.gain <= tolerance or len(run.path) > most:
+            elif (
+                run.gain <= tolerance or len(run.path) > most or before / _FAST < run.gain < _CREEP
+            ):
                 return run
             elif (after := self._advance(run, held, 12 if fresh else 1)) is not None:
                 run, fresh, before = after, False, run.gain
@@ -130,6 +142,7 @@ class MixtureProblem:
     def _advance(self, run: Climb, held: bool, attempts: int) -> Climb | None:
         """Take a step, shortened until the objective rises."""
         radius, size = _RADIUS, self.ordinary.space.n_mean
+        close = held and run.gain < _CLOSE
         for attempt in range(attempts):
             move, gain = _step(run, radius, 0.5 ** max(attempt - 1, 0))
             x = move[size:]
@@ -137,7 +150,10 @@ class MixtureProblem:
                 break
             working = np.append(run.point.working[:size] + move[:size], run.transform.point(x))
             with suppress(np.linalg.LinAlgError):
-                point = self.at(working, run.point.evaluation.choices if held else Effort.ROUGH)
+                point = self.at(
+                    working, run.point.evaluation.choices if held else Effort.ROUGH, 2 - close
+                )
+                point = point._replace(curvature=run.point.curvature) if close else point
                 if point.objective > run.point.objective:
                     bends = run.bends if np.abs(x).max() < _SHORT else None
                     path = (*run.path, point.objective)

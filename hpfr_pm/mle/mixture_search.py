@@ -36,8 +36,8 @@ _BEHIND = 5.0
 _SOME_NOISE = 0.01
 #: Where no step raises the objective, a predicted gain below this is put down to rounding.
 _ROUNDING = 1e-3
-#: The choices are made afresh, up to this often, while a climb under them gains this much.
-_RENEWALS, _MOVED = 6, 0.05
+#: The choices are made afresh up to this often while the maximum moves, and the strengths so.
+_RENEWALS, _MOST_TURNS = 3, 60
 
 
 def estimate(
@@ -178,49 +178,52 @@ class _Finder:
         self.strengths = self.strengths if settled else better
         return settled
 
+    def _polish(self, run: Climb, effort: Effort, tolerance: float) -> Climb:
+        """Make the choices afresh, and climb with them held."""
+        start = self.problem.start(run.point.working, effort)
+        start = start._replace(bends=run.bends, path=(*run.path[:-1], *start.path))
+        return self._climb(start, True, tolerance)
+
     def finish(self, run: Climb) -> tuple[Estimate, str | None]:
         """Climb to the tolerance at full effort, and record the maximum."""
-        path, tolerance = list(run.path[:-1]), self.search.tolerance
-        for turn in range(10 * _RENEWALS):
-            start = self.problem.start(run.point.working, Effort.FULL)
-            run = self._climb(
-                start._replace(bends=run.bends, path=(*path, *start.path)), True, tolerance
-            )
-            path = list(run.path[:-1])
-            still = run.point.objective - start.point.objective < _MOVED or turn >= _RENEWALS
+        run = self._polish(run, Effort.FAIR, _ROUGH)
+        for turn in range(_MOST_TURNS):
+            before = run.point.working
+            run = self._polish(run, Effort.FULL, self.search.tolerance)
+            apart = run.transform.coordinate(before[self.bare.ordinary.space.n_mean :])
+            still = np.abs(apart).max() < _SAME or turn >= _RENEWALS
             if (settled := self._smoothed(run)) and still:
                 break
-        trouble = None
+        trouble = self._trouble(run, settled)
+        return self._record(run, trouble is None), trouble
+
+    def _trouble(self, run: Climb, settled: bool) -> str | None:
         if self._on_pole(run):
-            trouble = (
+            return (
                 "The model passes through some rows exactly, so the likelihood has a pole, and no "
                 "proper maximum was found. Do not use this fit's estimates, errors or criteria. "
                 "There are too few exact rows for it, or many tied responses. Simplify the model."
             )
-        elif not settled or run.gain > (
-            tolerance if len(run.path) > self.search.max_iter else _ROUNDING
-        ):
-            cure = (
-                "Raise max_iter"
-                if len(run.path) > self.search.max_iter
-                else "Try a simpler covariance"
-            )
-            trouble = (
-                f"The search stopped after {len(path)} iterations without converging. This is the "
-                f"best fit so far, and its standard errors may be wrong. {cure}."
-            )
-        return self._record(run, trouble is None), trouble
+        spent = len(run.path) > self.search.max_iter
+        if settled and run.gain <= (self.search.tolerance if spent else _ROUNDING):
+            return None
+        cure = "Raise max_iter" if spent else "Try a simpler covariance"
+        return (
+            f"The search stopped after {len(run.path) - 1} iterations without converging. This is "
+            f"the best fit so far, and its standard errors may be wrong. {cure}."
+        )
 
     def _record(self, run: Climb, converged: bool) -> Estimate:
         problem, working, transform = self.problem, run.point.working, run.transform
         ordinary, size = problem.ordinary, problem.ordinary.space.n_mean
         point = problem.at(working, Effort.FULL)
-        columns = problem.information(problem.at(working, Effort.FAIR, 1), transform)
-        information = np.column_stack([np.vstack([point.curvature[0], columns[:size].T]), columns])
+        information = problem.information(point, transform)
         beta, psi, shape = ordinary.space.split(working)
         curvature = ordinary.at(beta, psi, shape[: len(ordinary.shapes)], 2).summaries.curvature
         assert curvature is not None
         fisher, freedom = curvature.fisher.sum(axis=0), np.ones(size)
+        if "noise.inflation" in ordinary.space.fixed:  # which may tell apart what Σ does not
+            fisher = np.eye(len(psi))
         side, held = boundaries(ordinary.space.parameters, transform, information, fisher)
         if ordinary.penalty is not None:
             back, root = ordinary.space.design.to_coefficients, mean_root(point)
@@ -234,7 +237,7 @@ class _Finder:
             converged=converged,
             score=run.point.score,
             information=information,
-            distance=problem.mixture.expectations(working).distance,
+            distance=point.evaluation.distance,
             strengths=self.strengths,
             freedom=freedom,
             unit=transform.unit,

@@ -13,7 +13,9 @@ OPTIONS = {"outlying": {"noise": hp.OutlyingReadings(0.1, 50)}, "censored": {"ce
 
 
 @pytest.mark.parametrize("kind", OPTIONS)
-@pytest.mark.parametrize("kernel", [None, hp.Matern(lengthscale=3)])
+@pytest.mark.parametrize(
+    "kernel", [pytest.param(None, marks=pytest.mark.slow), hp.Matern(lengthscale=3)]
+)
 def test_integrating_out_the_latent_rows_gives_the_likelihood(kind, kernel):
     """All subjects of two rows take the same grid of their two latent numbers at once."""
     data = series(12, 2, 2, seed=1).sample(frac=1, random_state=0)

@@ -4,7 +4,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from brute_force import censor, model, series, truth
+from brute_force import TRUTH, censor, model, series, truth
 from matplotlib import pyplot as plt
 
 import hpfr_pm as hp
@@ -92,7 +92,7 @@ def test_every_prediction_agrees_on_the_estimate(fit):
     parts = {t: fit.predict(new, target=t, seed=0) for t in ("response", "curve", "random", "mean")}
     curve = parts["curve"]["estimate"]
     np.testing.assert_allclose(parts["random"]["estimate"] + parts["mean"]["estimate"], curve)
-    for interval in ("calibrated", "normal", "plugin"):
+    for interval in ("normal", "plugin"):
         found = fit.predict(new, interval=interval)
         np.testing.assert_allclose(found["estimate"], curve)
         assert ((found["lower"] < curve) & (curve < found["upper"])).all()
@@ -103,6 +103,18 @@ def test_every_prediction_agrees_on_the_estimate(fit):
     wanted = fit.dose_response("w", new[:1], doses=[2.0], interval=None)["estimate"].item()
     solved = fit.solve_for("w", new[:1], value=wanted, bounds=(1, 3), interval=None)
     assert solved["solution"].item() == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_calibration_leaves_a_true_model_nearly_as_it_is(options):
+    """Were censored rows dropped from the pool, the lower limits would move in."""
+    data = series(150, 6, 6, params=TRUTH | {"noise.share": 0.03 * ("noise" in options)})
+    fit = model(
+        censor(data, 1.5) if "censored" in options else data, family="normal", **options
+    ).fit()
+    new = pd.DataFrame({"id": -1, "t": [2.0, 5.0, 8.0]})
+    found, plug = (fit.predict(new, interval=how, level=0.8) for how in ("calibrated", "plugin"))
+    assert (found - plug)[["lower", "upper"]].abs().max(axis=1).lt(0.25 * plug["sd"]).all()
 
 
 def test_a_saved_fit_is_the_same(fit, tmp_path):
@@ -131,6 +143,16 @@ def test_a_penalty_is_chosen(options):
     ).fit()
     assert fit.converged
     assert 1.9 < fit.smoothing["df"].item() < 5  # the true mean is a line
+
+
+def test_an_unstructured_covariance_counts_what_it_identifies(options):
+    data = table(options).assign(t=DATA.index % 6).query("t < 2")
+    fit = model(
+        data, random="0 + C(t)", random_cov="full", kernel=None, family="normal", **options
+    ).fit()
+    assert fit.converged
+    assert fit.df == len(fit.params) - 1
+    assert fit.loglik == pytest.approx(fit.model.loglik(fit.params), abs=1e-6)
 
 
 def test_plots(fit):
@@ -173,6 +195,8 @@ def test_comparisons():
     with pytest.raises(hp.DataError, match="no special case of noise=None"):
         hp.likelihood_ratio_test(noisy, plain)
     limited, as_exact = model(DATA, **simple, censored="flag"), model(DATA, **simple)
+    with pytest.raises(hp.DataError, match="noise= and censored= do not work together"):
+        limited.replace(**OPTIONS["outlying"])
     with pytest.raises(hp.DataError, match="different rows as censored"):
         hp.compare([limited, as_exact])
     pair = limited.replace(formula="y ~ 1").fit(), limited.fit()
