@@ -20,8 +20,8 @@ from hpfr_pm.symbolic import Array
 BACKENDS = ("auto", "numpy", "numba")
 #: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
 _BLOCK = 36_000
-#: Fewer distinct matrices than this fit so fast that compiling would never pay.
-_BATCHED_FEWEST = 400
+#: Compiling pays from this many short matrices, or from fewer that hold this many entries.
+_BATCHED_FEWEST, _BATCHED_WORK = 400, 200_000
 #: The Kalman filter's work on one row, in entries of a dense matrix.
 _FILTER_ROW = 24
 #: Past this many rows a history is worth the filter; and past this many, a fit of any size.
@@ -140,13 +140,16 @@ def _is_faster_filtered(solver: Solver, length: int, members: int) -> bool:
     return solver.has_state_space and dense_work(length, members) > _FILTER_ROW * length * members
 
 
+def _is_batched(length: int, members: int) -> bool:
+    return length <= LONGEST_IN_LANES and members <= _MOST_APART
+
+
 def _choose_backend(solver: Solver, sizes: list[tuple[int, int]]) -> str:
     """Compile only for a large job. `sizes` holds each distinct matrix's rows and subjects."""
-    short = sum(
-        m <= _MOST_APART and n <= LONGEST_IN_LANES and not solver.is_low_rank(n) for n, m in sizes
-    )
+    short = [n * n for n, m in sizes if _is_batched(n, m) and not solver.is_low_rank(n)]
     work = sum(dense_work(n, m) for n, m in sizes if _is_faster_filtered(solver, n, m))
-    return "numba" if short >= _BATCHED_FEWEST or work > _FILTER_WORK else "numpy"
+    large = len(short) >= _BATCHED_FEWEST or sum(short) > _BATCHED_WORK or work > _FILTER_WORK
+    return "numba" if large else "numpy"
 
 
 def _method(solver: Solver, length: int, members: int, backend: str) -> str:
@@ -157,7 +160,13 @@ def _method(solver: Solver, length: int, members: int, backend: str) -> str:
         return "filter" if solver.has_state_space and length > _FILTER_ALWAYS else "dense"
     if _is_faster_filtered(solver, length, members):
         return "filter"
-    return "batched" if length <= LONGEST_IN_LANES and members <= _MOST_APART else "dense"
+    return "batched" if _is_batched(length, members) else "dense"
+
+
+def _entries(solver: Solver, method: str, length: int) -> int:
+    if method == "low rank":
+        return solver.entries(length)
+    return length * (_FILTER_ROW if method == "filter" else length)
 
 
 def _evaluator(solver: Solver, method: str, block: Block) -> Callable[..., Part]:
@@ -186,23 +195,18 @@ class Plan:
         chosen: dict[str, list[list[int]]] = {}
         for group, (n, members) in zip(groups, sizes, strict=True):
             method = _method(solver, n, members, self.backend)
-            apart = method != "dense" and (
-                method != "low rank" or members * solver.entries(n) <= _BLOCK
-            )
-            chosen.setdefault(method, []).extend([[at] for at in group] if apart else [group])
+            many = method == "low rank" and members * solver.entries(n) > _BLOCK
+            shared = method == "dense" or many
+            chosen.setdefault(method, []).extend([group] if shared else [[at] for at in group])
         self.tasks: list[Task] = []
         #: The entries of all distinct matrices: a measure of one factorisation's cost.
         self.work = 0
         for method, own in chosen.items():
-            entries = {"low rank": solver.entries, "filter": lambda n: _FILTER_ROW * n}.get(
-                method, np.square
-            )
-            compiled = method in ("batched", "filter")
-            for block in pack(
-                own, rows, points, entries, _BLOCK * (1 + compiled), LANES if compiled else 1
-            ):
+            entries = partial(_entries, solver, method)
+            room = (2 * _BLOCK, LANES) if method in ("batched", "filter") else (_BLOCK, 1)
+            for block in pack(own, rows, points, entries, *room):
                 self.tasks.append((block, _evaluator(solver, method, block)))
-                self.work += len(block.lengths) * int(entries(block.rows.shape[1]))
+                self.work += len(block.lengths) * entries(block.rows.shape[1])
 
     def summarise(self, psi: Array, mean: Array, residual: Array, order: int) -> Summaries:
         """Factorise every Σ at ψ. Raises LinAlgError where one is not positive definite."""

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import hpfr_pm as hp
 from hpfr_pm.bayes import diagnostics
-from hpfr_pm.bayes.stacks import az, groups_of
+from hpfr_pm.bayes.stacks import OLD_ARVIZ, az, groups_of, interpreted, pm
 from hpfr_pm.plot import posterior as plots
 
 SAMPLERS = ["pymc", *(["nutpie"] if find_spec("nutpie") else [])]
@@ -209,3 +209,27 @@ def test_every_kind_of_trouble_goes_into_one_warning():
 def test_bad_options_are_refused(model, options, message):
     with pytest.raises(hp.DataError, match=message):
         model.replace(family="contaminated").sample(**options)
+
+
+def test_the_documented_copy_gives_each_rows_place_among_the_other_subjects(posterior):
+    by_row = posterior.sample_posterior_predictive(seed=1).copy()
+    whose = by_row.constant_data["row_subject"]
+    by_row["log_likelihood"] = by_row.log_likelihood["y"].sel(subject=whose).to_dataset()
+    found = az.loo_pit(by_row, y="y") if OLD_ARVIZ else az.loo_pit(by_row)["y"]
+    # Plain importance sampling, of which ArviZ's is a smoothed form.
+    weight = np.exp(-by_row.log_likelihood["y"])
+    below = by_row.posterior_predictive["y"] <= by_row.observed_data["y"]
+    wanted = (weight * below).sum(("chain", "draw")) / weight.sum(("chain", "draw"))
+    assert np.median(np.abs(np.asarray(found) - wanted.to_numpy())) < 1 / np.sqrt(2 * 75)
+    assert "subject" in posterior.idata.log_likelihood["y"].dims
+
+
+def test_the_marginal_model_gives_the_marginal_log_likelihood_of_any_draws(model, posterior):
+    with interpreted():
+        found = pm.compute_log_likelihood(
+            posterior.idata.isel(draw=slice(3)),
+            model=model.to_pymc(latent=False),
+            extend_inferencedata=False,
+            progressbar=False,
+        )
+    np.testing.assert_allclose(found["y"], posterior.idata.log_likelihood["y"][:, :3])
