@@ -16,6 +16,9 @@ from hpfr_pm.symbolic import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: About this many markers stand on a long line.
+_MARKERS = 15
+
 
 def curves(
     fit: Fit,
@@ -28,7 +31,8 @@ def curves(
     """Plot each subject's measurements over time, with the outliers marked.
 
     The levels of a `Same`, or of a factor that differs within one time, get a line each. Other
-    readings at one time are dots, and the line runs through their mean.
+    readings at one time are dots, and the line runs through their mean. Censored ones are
+    triangles at their limits.
 
     Parameters
     ----------
@@ -46,10 +50,12 @@ def curves(
     design = style.design_of(fit)
     marked, rows = marked_subjects(fit.subjects, alpha, subjects), design.rows
     group, levels = (np.zeros(len(rows.y), int), [None]) if by is None else _groups(design, by)
-    ax, table = style.panel(ax), design.data.iloc[rows.position]
-    keys = strands.keys(table, strands.columns(design, table, rows.code, rows.time))
-    points = pd.DataFrame({"subject": rows.code, "strand": pd.factorize(pd.Series(keys))[0]})
-    points = points.assign(group=group, x=style.time_axis(ax, design, rows.time), y=rows.y)
+    ax = style.panel(ax)
+    x, strand = (
+        style.time_axis(ax, design, rows.time),
+        strands.of_rows(design) * len(levels) + group,
+    )
+    points = pd.DataFrame({"strand": strand, "group": group, "x": x, "y": rows.y})
     plain = ~np.isin(rows.code, marked)
     faint: dict[str, Any] = {
         "linewidth": 0.7,
@@ -76,9 +82,13 @@ def curves(
             _lines(ax, own, **style.look(rank) | {"linestyle": "-"} | strong)
         ends = points.iloc[(rows.starts + rows.counts - 1)[marked]]
         labels.label(ax, ends["x"].to_numpy(), ends["y"], rows.subjects[marked])
+    for side, (marker, label) in style.LIMITS.items():
+        if (at := rows.side == side).any():
+            hollow: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
+            ax.scatter(x[at], rows.y[at], s=16, marker=marker, label=label, zorder=3, **hollow)
     ax.set_ylabel(style.response_label(design))
     title = design.subject if by is None else by if isinstance(by, str) else getattr(by, "name", "")
-    style.legend(ax, title=style.text(title or ""))
+    style.legend(ax, style.text(title) if title and (by is not None or len(marked)) else None)
     return ax
 
 
@@ -86,15 +96,11 @@ def _lines(ax: "Axes", points: pd.DataFrame, **look: Any) -> None:
     """Draw all strands as one line with breaks, which is quick for thousands of subjects."""
     if points.empty:
         return
-    line = points.groupby(["subject", "strand", "group"]).ngroup()
-    at_times = points.groupby([line, "x"])["y"]
-    means = at_times.mean()
-    which, x = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
-    breaks = np.flatnonzero(np.diff(which)) + 1
-    look |= {"markersize": 3, "markevery": max(1, len(x) // (15 * (len(breaks) + 1)))}
-    y = np.insert(means.to_numpy(), breaks, np.nan)
-    ax.plot(np.insert(x, breaks, x[breaks]), y, **look)
-    dots = points[(at_times.transform("size") > 1) | (line.map(line.value_counts()) == 1)]
+    every = max(1, len(points) // (_MARKERS * points["strand"].nunique()))
+    line = strands.line(points["strand"], points["x"], points["y"])
+    ax.plot(*line, markersize=3, markevery=every, **look)
+    tied, joined = (points.duplicated(key, keep=False) for key in (["strand", "x"], "strand"))
+    dots = points[tied | ~joined]
     if len(dots):
         ax.scatter(dots["x"], dots["y"], s=6, lw=0, color=look["color"], alpha=look.get("alpha"))
 

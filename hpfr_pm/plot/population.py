@@ -122,7 +122,7 @@ def coefficients(
             one.axhline(0, color=style.GREY, linewidth=0.8)
         limits.band(one, Curve(style.time_axis(one, design, style.times_of(design, curve)), curve))
         one.set_title(style.text(term), fontsize="medium")
-        one.set_ylabel("effect on " * (term != "Intercept") + style.response_label(design))
+        one.set_ylabel("effect on\n" * (term != "Intercept") + style.response_label(design))
     return axes
 
 

@@ -116,6 +116,8 @@ def energy(posterior: Posterior) -> "Axes":
 def predictive_check(posterior: Posterior, *, n_draws: int = 50, seed: Seed = None) -> "Axes":
     """Plot the response's distribution function over those of replicated data, with ArviZ.
 
+    A censored reading stands at one posterior draw of its value.
+
     Parameters
     ----------
     posterior : Posterior
@@ -139,7 +141,13 @@ def predictive_check(posterior: Posterior, *, n_draws: int = 50, seed: Seed = No
     few = stacks.inference_data({"posterior": groups["posterior"].isel(chain=[0], draw=spread)})
     graph = posterior.solution.graph(latent=False)
     drawn = stacks.groups_of(predictive.posterior(graph, few, entropy(seed)))
-    groups = drawn | {"observed_data": groups["observed_data"]}
+    observed, hidden = (
+        groups["observed_data"].copy(deep=True),
+        groups["posterior"].get("y_censored"),
+    )
+    if hidden is not None:  # replicates are uncensored, so each limit gives way to a drawn value
+        observed["y"].values[hidden["censored_row"].values] = hidden.values[0, -1]
+    groups = drawn | {"observed_data": observed}
     ax = stacks.plot("predictive", groups, (5.6, 3.8)).axes[0]
     y = groups["observed_data"]["y"].to_numpy()
     ax.set_xlim(y.min() - np.ptp(y) / 3, y.max() + np.ptp(y) / 3)  # heavy tails reach far

@@ -1,5 +1,7 @@
 """The separate curves inside one subject, such as its two eyes."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -31,6 +33,21 @@ def columns(design: Design, table: pd.DataFrame, subject: Array, times: Array) -
 def keys(table: pd.DataFrame, names: list[str]) -> list[tuple]:
     """Return each row's levels of those columns."""
     return list(zip(*(column(table, name) for name in names), strict=True)) or [()] * len(table)
+
+
+def of_rows(design: Design) -> Array:
+    """Number the strands of the fitted rows, in their order. No two subjects share a number."""
+    rows, table = design.rows, design.data.iloc[design.rows.position]
+    levels = keys(table, columns(design, table, rows.code, rows.time))
+    return pd.factorize(pd.Series(list(zip(rows.code, levels, strict=True))))[0]
+
+
+def line(strand: Any, x: Any, y: Any) -> tuple[Array, Array]:
+    """Return one line through each strand's mean at each place, with breaks between strands."""
+    means = pd.Series(np.asarray(y)).groupby([np.asarray(strand), np.asarray(x)]).mean()
+    which, places = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
+    breaks = np.flatnonzero(np.diff(which)) + 1
+    return np.insert(places, breaks, places[breaks]), np.insert(means.to_numpy(), breaks, np.nan)
 
 
 def _count(*codes: Array) -> int:

@@ -21,6 +21,8 @@ _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv<>"
 MOST_PANELS, MOST_CURVES = 64, 12
 #: The share of the axes' height that a legend may take, before it moves to their side.
 _HEADROOM = 0.22
+#: Each side of censoring: its marker, which points to where the value lies, and its label.
+LIMITS = {-1: ("v", "below this limit"), 1: ("^", "above this limit")}
 _SIZE = (5.6, 3.8)
 
 

@@ -187,3 +187,12 @@ def test_a_crowd_with_two_ids_dates_and_weights(crowd):
     upper = crowd.predict(who | {"day": [end], "n": 2}, interval="plugin")["upper"].item()
     assert band[band[:, 0] == band[:, 0].max(), 1].max() == pytest.approx(upper)
     assert ax.get_title() == "St Bartholomew, P-2024-00007"
+
+
+def test_censored_readings_are_triangles_at_their_limit(pixel):
+    low = pixel["pixel"] < 1042
+    data = pixel.assign(pixel=pixel["pixel"].clip(1042), flag=np.where(low, "left", "none"))
+    fit = hp.HPFR("pixel ~ day", data, subject="Dog", time="day", censored="flag", **PLAIN).fit()
+    marks = hp.plot.curves(fit).collections[-1]
+    assert marks.get_label() == "below this limit"
+    assert sorted(marks.get_offsets().tolist()) == sorted([day, 1042] for day in pixel["day"][low])
