@@ -3,7 +3,8 @@
     python benchmarks/readings.py [error] [spoilt] [clean] [slope] [scheme] [speed] [uti PATH]
 
 `uti` takes skewlmm's UTIdata as a CSV with the columns patient, month, rna and censored. `spoilt`
-and `clean` use real tables; the other parts are simulated.
+and `clean` use real tables; the other parts are simulated. `spoilt`, `slope` and `scheme` take a
+number of replications, as in `slope=100`.
 """
 
 import sys
@@ -235,13 +236,13 @@ def speed():
 
     def seconds(data, **options):
         times = []
-        for _ in range(4):
+        for _ in range(3):
             start = time.process_time()
             fit = cases.Case("", data).model(**options).fit(progress=False)
             assert fit.converged
             assert len(fit.se)
             times.append(time.process_time() - start)
-        return np.median(times[1:])
+        return min(times)
 
     rng, found = np.random.default_rng(0), {}
     for family, nu in ("normal", None), ("t", 4):
@@ -266,4 +267,5 @@ if __name__ == "__main__":
     parts = iter(sys.argv[1:] or ("error", "spoilt", "clean", "slope", "scheme", "speed"))
     for part in parts:
         print(part, flush=True)
-        uti(next(parts)) if part == "uti" else globals()[part]()
+        name, *count = part.split("=")
+        uti(next(parts)) if name == "uti" else globals()[name](*map(int, count))
