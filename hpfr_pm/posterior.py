@@ -141,8 +141,11 @@ class Posterior(Forecaster[Model]):
         if not isinstance(fit, Fit):
             raise DataError("Give a fit to compare with, as model.fit() returns it.")
         both = self.solution, fit.solution
-        ours, theirs = ((s.space.family, s.design.kernel, s.space.names) for s in both)
-        if ours != theirs or not np.array_equal(both[0].design.rows.y, both[1].design.rows.y):
+        ours, theirs = (
+            (s.space.family, s.design.kernel, s.space.names, s.space.fixed) for s in both
+        )
+        y, other = ([s.design.rows.y, s.design.rows.side] for s in both)
+        if ours != theirs or not np.array_equal(y, other):
             raise DataError(
                 "The fit is of another model, or other data. Use posterior.model.fit()."
             )

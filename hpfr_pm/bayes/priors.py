@@ -12,6 +12,7 @@ from hpfr_pm.families import Contaminated, Slash, StudentT
 from hpfr_pm.likelihood.parameter_space import ParameterSpace, Spacing
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.parameter import Parameter
+from hpfr_pm.specification.noise import LEAST_INFLATION
 from hpfr_pm.symbolic import Array
 
 #: A coefficient's prior sd, in units of the largest value that least squares could give it.
@@ -52,10 +53,10 @@ def _prior(law: str, **arguments: float) -> Prior:
     return Prior(law, {name: float(value) for name, value in arguments.items()})
 
 
-#: About one reading in twenty; and a factor of at least 4, with a tail that reaches any mistake.
+#: About one reading in twenty; and an inflation with a tail that reaches any mistake.
 _OUTLYING = {
     "noise.share": _prior("Beta", alpha=1, beta=19),
-    "noise.inflation": _prior("Pareto", alpha=0.5, m=4),
+    "noise.inflation": _prior("Pareto", alpha=0.5, m=LEAST_INFLATION),
 }
 
 

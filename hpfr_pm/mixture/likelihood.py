@@ -17,6 +17,9 @@ from hpfr_pm.symbolic import Array
 
 #: Entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
 _BLOCK = 100_000
+#: Each of a block's subjects, however short, may have hundreds of components.
+_MOST_SUBJECTS = 500
+#: Points times nodes, or branches times their entries, that one row can take.
 _WORK_A_ROW = 20_000
 
 
@@ -74,7 +77,7 @@ class Mixture:
         for size in np.unique(hidden).tolist():
             chosen = np.flatnonzero(hidden == size)
             groups = chosen[np.argsort(counts[chosen], kind="stable"), None].tolist()
-            draws = size * censored.POINTS[-1] * (size > 1)
+            draws = max(size * censored.POINTS[-1] * (size > 1), _BLOCK // _MOST_SUBJECTS)
             self.blocks += pack(groups, self.rows, points, lambda n, d=draws: n * n + d, _BLOCK)
         self.method: Method = censored if design.specification.noise is None else outlying
 

@@ -24,12 +24,25 @@ _BITS = 30
 _HASH = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
+def _stirred(keys: Array) -> Array:
+    """Hash whole numbers to `_BITS` bits. Unlike a library's generator, this can never change."""
+    mixed = keys.astype(np.uint64)
+    for factor in _HASH:
+        mixed = (mixed ^ mixed >> np.uint64(31)) * factor
+    return (mixed >> np.uint64(64 - _BITS)).astype(np.int64)
+
+
 @cache
 def _sobol(count: int) -> Array:
+    """Return Sobol points as whole numbers, (dimensions, count), with Owen's scrambling."""
     from scipy.stats import qmc
 
-    points = qmc.Sobol(MOST_CENSORED + 1, bits=_BITS, seed=0).random(count)
-    return (points.T * 2**_BITS).astype(np.int64)
+    plain = qmc.Sobol(MOST_CENSORED + 1, scramble=False).random(count).T
+    plain = (plain * 2**_BITS).astype(np.int64)
+    points, names = plain.copy(), np.arange(1, len(plain) + 1)[:, None] * _BITS
+    for bit in range(_BITS):  # each is flipped by a coin that the higher ones choose
+        points ^= (_stirred((names + bit << _BITS) + (plain >> bit + 1)) >> _BITS - 1) << bit
+    return points
 
 
 def uniforms(dimensions: int, count: int, keys: Array) -> Array:
@@ -37,12 +50,7 @@ def uniforms(dimensions: int, count: int, keys: Array) -> Array:
 
     Subjects with different keys then have errors that cancel.
     """
-    mixed = (
-        keys.astype(np.uint64) * np.uint64(1009) + np.arange(dimensions, dtype=np.uint64)[:, None]
-    )
-    for factor in _HASH:
-        mixed = (mixed ^ mixed >> np.uint64(31)) * factor
-    shifts = (mixed >> np.uint64(64 - _BITS)).astype(np.int64)
+    shifts = _stirred(keys * (MOST_CENSORED + 1) + np.arange(dimensions)[:, None])
     return ((_sobol(count)[:dimensions, None] ^ shifts[:, :, None]) + 0.5) / 2**_BITS
 
 

@@ -5,14 +5,23 @@ the other rows are taken to flip independently. The result is a function of ordi
 likelihoods, so its derivatives are weighted sums of theirs.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from hpfr_pm.mixture import suspects
-from hpfr_pm.mixture.stack import Components, Effort, Slopes, Stack, Tails, normalise, outer
+from hpfr_pm.mixture.stack import (
+    NEGLIGIBLE,
+    Components,
+    Effort,
+    Slopes,
+    Stack,
+    Tails,
+    normalise,
+    outer,
+)
 from hpfr_pm.mixture.suspects import Flips, Ordinary, growth
 from hpfr_pm.symbolic import Array
 
@@ -25,7 +34,9 @@ _CHEAP, _SHORT = 20, 5
 #: This cap on a flip's log odds keeps those gains from multiplying.
 _MOST_ODDS = 3.0
 #: The sets that are listed to stand for a subject, at each effort. As many again are drawn.
-_SETS = (8, 48, 96)
+_SETS = (8, 128, 256)
+#: Drawing gives up after this many times as many, where nearly all are listed already.
+_CUBES = 8
 #: Matrix entries of the subjects that are expanded together.
 _AT_ONCE = 100_000
 
@@ -51,7 +62,7 @@ def adapt(stack: Stack, tails: Tails, effort: Effort) -> list[Sets]:
     result = []
     for size in np.unique(sizes).tolist():
         members = np.flatnonzero(sizes == size)
-        step = max(1, _AT_ONCE // (2**size * (order.shape[1] + size)))
+        step = max(1, _AT_ONCE // (max(2**size, 16) * (order.shape[1] + size)))
         for at in np.split(members, range(step, len(members), step)):
             result.append(Sets(at, outlying[at], order[at, :size]))
     return result
@@ -219,14 +230,20 @@ class Branches:
         drawn = np.sum(np.cumsum(self.weight, axis=1)[:, None, :-1] < uniforms[0, :, None], axis=2)
         flips = self.flipped[each, drawn] > uniforms[1 : width + 1].T
         name = drawn * (width + 1) + np.where(flips.any(axis=2), flips.argmax(axis=2), width)
-        again = (flips.sum(axis=2) <= 1) & (name[:, :, None] == top[:, None]).any(axis=2)
-        often = np.log(size) + bare[each, drawn] + np.where(flips, self.odds[each, drawn], 0).sum(2)
+        known = np.zeros(listed.shape, bool)
+        known[each, top] = True
+        again = (flips.sum(axis=2) <= 1) & known[each, name]
+        # Draws go on until enough are new, so each stands for less where little is left unlisted.
+        first = np.argsort(again, axis=1, kind="stable")[:, :size]
+        drawn, flips, again = drawn[each, first], flips[each, first], again[each, first]
+        often = np.log(np.where(again[:, -1:], uniforms.shape[1], first[:, -1:] + 1))
+        often = often + bare[each, drawn] + np.where(flips, self.odds[each, drawn], 0).sum(axis=2)
         flips = np.concatenate([row[:, :, None] == np.arange(width), flips], axis=1)
         bits = self.bits[np.hstack([branch, drawn])].astype(bool)
         np.put_along_axis(flips, self.sets.doubtful[:, None], bits, 2)
-        unused = np.hstack([np.isneginf(listed[each, top]), again])
+        unused = np.hstack([listed[each, top] < np.log(NEGLIGIBLE), again])
         often = np.where(unused, np.inf, np.hstack([np.zeros(top.shape), often]))
-        return (flips ^ self.sets.outlying[:, None]) & self.stack.real[:, None], often
+        return (flips ^ self.sets.outlying[:, None]) & ~unused[:, :, None], often
 
 
 def _joined(choices: list[Sets], parts: list[Array]) -> Array:
@@ -260,10 +277,12 @@ def probabilities(stack: Stack, tails: Tails) -> Array:
     return _joined(choices, [group.probability(group.flipped) for group in groups])
 
 
-@cache
+@lru_cache(maxsize=16)
 def _strata(rows: int, size: int) -> Array:
-    """Return a Latin hypercube, whose first rows are the same however many there are."""
-    return (np.argsort(np.random.default_rng(0).random((rows, size)), axis=1) + 0.5) / size
+    """Return Latin hypercubes end to end, whose first rows are the same however many there are."""
+    ranks = np.argsort(np.random.default_rng(0).random((rows, _CUBES, size)), axis=2)
+    offsets = (0.5 + np.arange(_CUBES) * 3 / _CUBES + 0.5 / _CUBES) % 1
+    return (ranks + offsets[:, None]).reshape(rows, -1) / size
 
 
 def components(stack: Stack, tails: Tails, effort: Effort, seed: int | None) -> Components:
@@ -274,6 +293,14 @@ def components(stack: Stack, tails: Tails, effort: Effort, seed: int | None) -> 
     choices = adapt(stack, tails, max(effort, Effort.FAIR))
     sampled = [Branches(stack, tails, sets).sample(size, uniforms) for sets in choices]
     outlying, often = (_joined(choices, list(part)) for part in zip(*sampled, strict=True))
+    # Most subjects need few of their sets, so those go first and the rest are cut off.
+    needed = np.argsort(np.isinf(often), axis=1, kind="stable")[
+        :, : np.isfinite(often).sum(1).max()
+    ]
+    outlying, often = (
+        np.take_along_axis(outlying, needed[..., None], 1),
+        np.take_along_axis(often, needed, 1),
+    )
     counts, each = outlying.sum(axis=2), np.arange(len(often))[:, None, None]
     places = np.argsort(~outlying, axis=2, kind="stable")[:, :, : counts.max()]
     used = np.arange(places.shape[2]) < counts[:, :, None]

@@ -16,7 +16,7 @@ from hpfr_pm.likelihood.dense import inverse_roots
 from hpfr_pm.symbolic import Array
 
 #: A component with less weight than this is dropped.
-_NEGLIGIBLE = 1e-6
+NEGLIGIBLE = 1e-6
 
 
 class Effort(IntEnum):
@@ -110,7 +110,7 @@ class Components(NamedTuple):
 
     def of(self, subject: int, length: int) -> "Components":
         """Return one subject's own."""
-        kept = self.weight[subject] > _NEGLIGIBLE
+        kept = self.weight[subject] > NEGLIGIBLE
         weight, distance, shift, places, root = (part[subject, kept] for part in self)
         some = int(np.diagonal(root, axis1=1, axis2=2).any(axis=0).sum())
         spread = places[:, :some], root[:, :some, :some]

@@ -29,7 +29,7 @@ _ROUNDS = 4
 #: A start this near the best run, in transformed coordinates, would only follow it.
 _SAME = 0.7
 #: Shares and inflations: the usual start; then many mild readings, and a few wild ones.
-_USUAL, _OTHERS = (0.03, 30.0), ((0.2, 6.0), (0.003, 300.0))
+_USUAL, _OTHERS = (0.03, 30.0), ((0.15, 10.0), (0.003, 300.0))
 #: Those others are climbed if they start within this of the best.
 _BEHIND = 5.0
 #: Beside a rough kernel the noise may have vanished. It restarts at this share of the variance.

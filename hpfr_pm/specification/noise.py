@@ -1,23 +1,20 @@
 """Noise in which single readings may be wild."""
 
 from dataclasses import dataclass
+from math import inf
 
 from hpfr_pm.errors import DataError
 from hpfr_pm.parameter import Parameter, fixed_value
 
-#: Past half, the outlying readings would be the ordinary ones.
-_MOST_SHARE = 0.5
-#: An estimate stays at twice the noise's sd or more: nearer to 1, any share fits any data. The
-#: upper bound is as far as a row can be deflated again with some digits left.
-_LEAST_INFLATION, _MOST_INFLATION = 4.0, 1e12
+#: Past half, the outlying readings would be the ordinary ones. An estimate stays under a quarter,
+#: and at three times the noise's sd or more: beyond that, chance alone splits clean noise in two.
+_MOST_SHARE, _MOST_ESTIMATED, LEAST_INFLATION = 0.5, 0.25, 9.0
+#: As far as a row can be deflated again with some digits left.
+_MOST_INFLATION = 1e12
 _PARAMETERS = {
-    "share": Parameter("noise.share", "ratio", 1e-10, _MOST_SHARE, limits=(0.0, _MOST_SHARE)),
+    "share": Parameter("noise.share", "ratio", 1e-10, _MOST_ESTIMATED, limits=(0.0, _MOST_SHARE)),
     "inflation": Parameter(
-        "noise.inflation",
-        "positive",
-        _LEAST_INFLATION,
-        _MOST_INFLATION,
-        limits=(1.0, float("inf")),
+        "noise.inflation", "positive", LEAST_INFLATION, _MOST_INFLATION, limits=(1.0, inf)
     ),
 }
 
@@ -32,9 +29,9 @@ class OutlyingReadings:
     ----------
     share : float, optional
         The chance that a row is outlying: above 0, and at most 0.5. By default it is estimated,
-        as `noise.share`.
+        up to 0.25, as `noise.share`.
     inflation : float, optional
-        What multiplies such a row's noise variance: above 1. By default it is estimated, from 4
+        What multiplies such a row's noise variance: above 1. By default it is estimated, from 9
         upwards, as `noise.inflation`.
     """
 
@@ -42,9 +39,9 @@ class OutlyingReadings:
     inflation: float | None = None
 
     def __post_init__(self) -> None:
-        for name, parameter in _PARAMETERS.items():
+        for name, most in ("share", _MOST_SHARE), ("inflation", _MOST_INFLATION):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, fixed_value(name, value, parameter.upper))
+                object.__setattr__(self, name, fixed_value(name, value, most))
         if self.inflation is not None and self.inflation <= 1:
             raise DataError(
                 f"inflation={self.inflation:g} must be above 1: it multiplies an outlying row's "

@@ -206,8 +206,10 @@ def _verify_numbers(solution: Solution, stored: Results, budget: Budget) -> None
     params = space.natural(estimate.working)
     _agree("estimates", np.allclose(params, stored.params, rtol=1e-9, atol=1e-5 * error))
     loglik, distance = solution.recomputed()
-    _agree("log-likelihood", abs(loglik - estimate.loglik) <= 1e-4 + 1e-7 * counts.sum())
-    _agree("distances", np.allclose(distance, estimate.distance, rtol=1e-4, atol=1e-6))
+    # Rounding can tip a mixture's choice of the rows to enumerate.
+    loose = 100 if space.design.specification.is_mixture else 1
+    _agree("log-likelihood", abs(loglik - estimate.loglik) <= loose * (1e-4 + 1e-7 * counts.sum()))
+    _agree("distances", np.allclose(distance, estimate.distance, loose * 1e-4, loose**2 * 1e-6))
     if estimate.held.any():  # the search for ridges takes second derivatives
         budget.spend(len(space.parameters) * (5 * CALL * steps + matrices), "its boundaries")
     _, covariance, at_boundary = solution.results

@@ -46,7 +46,7 @@ def test_integrating_out_the_latent_rows_gives_the_likelihood(kind, kernel):
 
 def test_priors_and_prior_draws():
     of = model(series(10, 4, 4), noise=hp.OutlyingReadings())
-    assert of.priors().loc["noise.inflation", "lower"] > 4
+    assert of.priors().loc["noise.inflation", "lower"] > 9
     graph = of.to_pymc(priors={"noise.share": pm.Beta.dist(1, 4)})
     assert not graph.discrete_value_vars
     fixed = {"noise.share": 0.2, "noise.inflation": 1e4, "noise.variance": 1.0, "r": np.ones(10)}

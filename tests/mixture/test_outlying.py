@@ -48,7 +48,7 @@ def test_no_share_is_the_plain_model(data):
 
 
 def test_the_fit_is_the_exact_maximum_with_its_information():
-    data = series(60, 4, 5, seed=2)
+    data = series(60, 4, 5, seed=2, params=TRUTH | {"kernel.variance": 0})
     fit = model(data, noise=NOISE, family="normal", kernel=None).fit()
     assert fit.converged
     assert not fit.at_boundary
@@ -71,6 +71,18 @@ def test_probabilities_weights_and_curves_are_exact(fit, data):
         weight = exact.mass.sum(axis=0) @ exact.r
         assert fit.subjects.loc[subject, "weight"] == pytest.approx(weight, rel=0.005)
         assert curves[rows.index[0]] == pytest.approx(exact.mean(rows["t"].iloc[0]), abs=0.005)
+
+
+def test_a_residual_measures_its_row_as_an_ordinary_one(data):
+    fit = model(data[:100], noise=NOISE, family="normal").fit()
+    readings = fit.readings
+    for _, rows in data[:100].groupby("id"):
+        exact, places = Enumeration(fit.params, rows), np.arange(2 ** len(rows))
+        for row, label in enumerate(rows.index):
+            inverse = exact.inverse[places & ~(1 << row), row]
+            z = inverse @ exact.e / np.sqrt(inverse[:, row])
+            expected = exact.mass[:, 0] @ np.column_stack([z, 2 * stats.norm.sf(np.abs(z))])
+            np.testing.assert_allclose(readings.loc[label][:2], expected, atol=0.005)
 
 
 @pytest.mark.parametrize("target", ["response", "curve"])
