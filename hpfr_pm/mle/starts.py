@@ -17,7 +17,7 @@ from hpfr_pm.symbolic import Array
 #: In the stress study, rival lengthscales are rare where log ℓ has a smaller standard error.
 _SHARP = 0.3
 #: Up to this many subjects, or rows, any one of them can make a maximum of its own.
-_FEW, _FEW_ROWS = 20, 60
+_FEW, _FEW_ROWS = 15, 60
 #: A start with the best run's covariance is tried only if it is less than this far below.
 _BEHIND = 15
 #: The family's likeliest guesses are tried, up to this many.
@@ -102,9 +102,10 @@ def one_variance(problem: Problem, best: Run) -> Iterator[State]:
 
 def other_means(problem: Problem, best: Run) -> Iterator[State]:
     """Fit the mean without each of a few subjects, or to it alone: it may pass for the typical."""
-    if problem.family.parameters and len(problem.lengths) <= _FEW:
+    few_rows = len(problem.residual) <= _FEW_ROWS
+    if problem.family.parameters and (few_rows or len(problem.lengths) <= _FEW):
         each = np.eye(len(problem.lengths), dtype=bool)
-        for kept in [*~each, *each] if len(problem.residual) <= _FEW_ROWS else ~each:
+        for kept in [*~each, *each] if few_rows else ~each:
             if state := steps.refitted_mean(problem, best.state, kept):
                 yield from _close(best, [steps.settle(problem, state)])
 
