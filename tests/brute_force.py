@@ -153,3 +153,11 @@ def hessian(function, at, steps):
         total = sum(a * b * function(at + a * moves[i] + b * moves[j]) for a, b in corners)
         result[i, j] = result[j, i] = total / (4 * steps[i] * steps[j])
     return result
+
+
+def assert_a_maximum_with_its_information(fit):
+    steps = 0.01 * fit.se.to_numpy()
+    for step in np.diag(steps):
+        assert abs(fit.model.loglik(fit.params + step) - fit.model.loglik(fit.params - step)) < 1e-4
+    information = -hessian(fit.model.loglik, fit.params, steps)
+    np.testing.assert_allclose(fit.se, np.sqrt(np.diag(np.linalg.inv(information))), rtol=3e-3)

@@ -79,7 +79,11 @@ class Mixture:
             groups = chosen[np.argsort(counts[chosen], kind="stable"), None].tolist()
             draws = max(size * censored.POINTS[-1] * (size > 1), _BLOCK // _MOST_SUBJECTS)
             self.blocks += pack(groups, self.rows, points, lambda n, d=draws: n * n + d, _BLOCK)
-        self.method: Method = censored if design.specification.noise is None else outlying
+
+    @property
+    def method(self) -> Method:
+        """The way to sum over a subject's components."""
+        return censored if self.space.design.specification.noise is None else outlying
 
     def stacks(self, working: Array) -> Iterator[tuple[Block, Stack]]:
         """Yield each block with its matrices."""

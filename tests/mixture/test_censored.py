@@ -6,8 +6,8 @@ import pytest
 from brute_force import (
     TRUTH,
     Quadrature,
+    assert_a_maximum_with_its_information,
     censor,
-    hessian,
     model,
     process,
     residual,
@@ -53,7 +53,7 @@ def test_the_likelihood_is_that_of_quadrature(data, family, shapes):
 
 
 @pytest.mark.parametrize("family", ["normal", "t"])
-@pytest.mark.parametrize("limit", [-3.0, 1.0, 40.0])
+@pytest.mark.parametrize("limit", [-3.0, pytest.param(1.0, marks=pytest.mark.slow), 40.0])
 def test_a_hundred_censored_rows_and_far_limits(family, limit):
     data = series(2, 100, 100, params=FLAT).assign(flag="none").iloc[:110]
     data.loc[:99, ["y", "flag"]] = limit, "left"
@@ -104,12 +104,7 @@ def test_the_fit_is_a_smooth_maximum_with_its_information(data):
     np.testing.assert_allclose(
         [fit.model.loglik(fit.params), fit.loglik_path[-1]], fit.loglik, 1e-12
     )
-    for name, se in fit.se.items():
-        step = 0.01 * se * (fit.params.index == name)
-        rise = fit.model.loglik(fit.params + step) - fit.model.loglik(fit.params - step)
-        assert abs(rise) < 1e-4
-    information = -hessian(fit.model.loglik, fit.params, 0.01 * fit.se.to_numpy())
-    np.testing.assert_allclose(fit.se, np.sqrt(np.diag(np.linalg.inv(information))), rtol=3e-3)
+    assert_a_maximum_with_its_information(fit)
 
 
 def test_expected_values_effects_and_limits_are_those_of_quadrature(fit, data):

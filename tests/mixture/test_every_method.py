@@ -1,5 +1,7 @@
 """Both options with every other option, method and plot. All data are simulated."""
 
+import pickle
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -37,7 +39,10 @@ def fit(options):
     [
         {"family": "slash", "kernel": hp.Matern() + hp.Same("w")},
         {"family": "contaminated", "random": "1 + t", "random_cov": "full", "kernel": None},
-        {"family": hp.ExponentialPower(), "kernel": hp.Brownian(), "random": None},
+        pytest.param(
+            {"family": hp.ExponentialPower(), "kernel": hp.Brownian(), "random": None},
+            marks=pytest.mark.slow,
+        ),
         {"family": "t", "scale": "t", "noise_scale": "arm", "weights": "w"},
     ],
 )
@@ -122,6 +127,7 @@ def test_a_saved_fit_is_the_same(fit, tmp_path):
     loaded = hp.load(tmp_path / "fit.json")
     assert repr(loaded.model) == repr(fit.model)
     pd.testing.assert_frame_equal(loaded.readings, fit.readings)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).subjects, fit.subjects)
     pd.testing.assert_frame_equal(*(one.predict(DATA[:6], seed=0) for one in (loaded, fit)))
 
 

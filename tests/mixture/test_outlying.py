@@ -3,7 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from brute_force import TRUTH, Enumeration, hessian, model, series, total, truth
+from brute_force import (
+    TRUTH,
+    Enumeration,
+    assert_a_maximum_with_its_information,
+    model,
+    series,
+    total,
+    truth,
+)
 from scipy import stats
 
 import hpfr_pm as hp
@@ -53,12 +61,7 @@ def test_the_fit_is_the_exact_maximum_with_its_information():
     assert fit.converged
     assert not fit.at_boundary
     assert fit.loglik == pytest.approx(total(Enumeration, fit.params, data), abs=1e-8)
-    for name, se in fit.se.items():
-        step = 0.01 * se * (fit.params.index == name)
-        rise = fit.model.loglik(fit.params + step) - fit.model.loglik(fit.params - step)
-        assert abs(rise) < 1e-4
-    information = -hessian(fit.model.loglik, fit.params, 0.01 * fit.se.to_numpy())
-    np.testing.assert_allclose(fit.se, np.sqrt(np.diag(np.linalg.inv(information))), rtol=3e-3)
+    assert_a_maximum_with_its_information(fit)
 
 
 def test_probabilities_weights_and_curves_are_exact(fit, data):
