@@ -64,7 +64,8 @@ def panels(ax: Any, count: int, share_y: bool = False) -> Array:
 
 def text(label: Any) -> str:
     """Return a user's label so that Matplotlib shows it as it is."""
-    return str(label).replace("$", r"\$")
+    hidden = str(label).startswith("_")  # a legend passes over such a label
+    return " " * hidden + str(label).replace("$", r"\$")
 
 
 def response_label(design: Design) -> str:
