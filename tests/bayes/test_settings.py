@@ -23,7 +23,7 @@ def flags():
 
 
 def test_other_threads_keep_their_flags_warnings_and_log(caplog):
-    before, filters = flags(), list(warnings.filters)
+    before = flags()
     inside, leave = threading.Event(), threading.Event()
 
     def wait(name):
@@ -50,7 +50,9 @@ def test_other_threads_keep_their_flags_warnings_and_log(caplog):
         finally:
             leave.set()
     assert "still heard" in caplog.text
-    assert (flags(), warnings.filters) == (before, filters)
+    assert flags() == before
+    # Other libraries add filters as they are imported; none of ours may stay.
+    assert not [entry for entry in warnings.filters if "Loop fusion" in str(entry[1])]
 
 
 @pytest.mark.parametrize("family", ["t", "slash"])
