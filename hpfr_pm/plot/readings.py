@@ -10,15 +10,13 @@ from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError
 from hpfr_pm.fit import Fit
 from hpfr_pm.inference.influence import places
-from hpfr_pm.plot import labels, style
+from hpfr_pm.plot import labels, strands, style
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PANELS = 12
-#: Each side of censoring: its marker, which points to where the value lies, and its label.
-_LIMITS = {-1: ("v", "below this limit"), 1: ("^", "above this limit")}
 
 
 def readings(fit: Fit, *, alpha: float = 0.001, subjects: Any = None, ax: Any = None) -> Array:
@@ -60,11 +58,13 @@ def readings(fit: Fit, *, alpha: float = 0.001, subjects: Any = None, ax: Any = 
         else places(rows.subjects, subjects)
     )
     axes, keys = style.panels(ax, len(chosen)), {}
+    strand = strands.of_rows(design)
     titles = labels.titles(design.subject, rows.subjects[chosen].tolist())
     for one, place, title in zip(axes, chosen, titles, strict=True):
         span = rows.of(place)
         x, y, odd = style.time_axis(one, design, rows.time[span]), rows.y[span], marked[span]
-        one.plot(x, np.asarray(curve)[span], color=style.BLUE, label="fitted curve")
+        line = strands.line(strand[span], x, np.asarray(curve)[span])
+        one.plot(*line, color=style.BLUE, label="fitted curve")
         scatter(one, x, rows, span)
         if odd.any():
             ring: dict[str, Any] = {
@@ -92,7 +92,7 @@ def scatter(ax: "Axes", x: Array, rows: Rows, span: slice, colours: Sequence[str
     y, side = rows.y[span], rows.side[span]
     colour = np.array(colours or ["black"] * len(y), dtype=object)
     ax.scatter(x[side == 0], y[side == 0], s=9, color=list(colour[side == 0]) or "black", zorder=3)
-    for which, (marker, label) in _LIMITS.items():
+    for which, (marker, label) in style.LIMITS.items():
         if (at := side == which).any():
             hollow: dict[str, Any] = {
                 "facecolor": "white",

@@ -141,6 +141,8 @@ def test_each_side_has_its_own_line(dogs, pixel):
         for _, rows in pixel.query("Dog == 1").groupby("Side")
     ]
     assert sorted(piece.tolist() for piece in pieces(marked)) == sorted(sides)
+    fitted = pieces(hp.plot.readings(dogs, subjects=[1])[0].lines[0])
+    assert [(np.diff(piece[:, 0]) > 0).all() for piece in fitted] == [True, True]
     (ax,) = hp.plot.forecasts(dogs, subjects=[1], interval="plugin")
     assert [line.get_label() for line in estimates(ax)] == ["L", "R"]
     for line in estimates(ax):
