@@ -151,7 +151,12 @@ def spoilt(turns=3):
             model = real_model(known.assign(y=known.y + moved * jumps(known)))
             fit = model.replace(noise=NOISE).fit(progress=False)
             marked = fit.readings.outlier_probability > 0.5
-            readings.append(pd.DataFrame({"set": name, "moved": moved, "marked": marked}))
+            # Real tables have wild readings of their own.
+            before = real_model(known).replace(noise=NOISE).fit(progress=False).readings
+            kind = np.where(moved, "spoilt marked", "others marked")
+            fresh = marked[~moved & (before.outlier_probability <= 0.5)]
+            readings.append(pd.DataFrame({"set": name, "kind": kind, "marked": marked}))
+            readings.append(pd.DataFrame({"set": name, "kind": "newly marked", "marked": fresh}))
             new = new[new.id.isin(known.id[moved])]
             before, after, plain = (
                 one.predict(new, seed=0) for one in (clean, fit, model.fit(progress=False))
@@ -168,13 +173,9 @@ def spoilt(turns=3):
     readings, forecasts = (
         pd.concat([*parts, pd.concat(parts).assign(set="all")]) for parts in (readings, forecasts)
     )
-    marks = 100 * readings.groupby(["set", "moved"], sort=False).marked.mean().unstack()
+    marks = 100 * readings.groupby(["set", "kind"], sort=False).marked.mean().unstack()
     groups = forecasts.groupby("set", sort=False)
-    show(
-        marks.set_axis(["others marked", "spoilt marked"], axis=1).join(
-            groups.mean().assign(rows=groups.size())
-        )
-    )
+    show(marks.join(groups.mean().assign(rows=groups.size())))
 
 
 def clean():

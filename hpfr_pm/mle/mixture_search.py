@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpfr_pm.errors import DataError
+from hpfr_pm.mixture.crude import crude_shift
 from hpfr_pm.mixture.likelihood import Mixture, tails_at
 from hpfr_pm.mixture.stack import Effort
 from hpfr_pm.mle import smoothing
@@ -28,8 +29,8 @@ _ROUGH = 0.02
 _ROUNDS = 4
 #: A start this near the best run, in transformed coordinates, would only follow it.
 _SAME = 0.7
-#: Shares and inflations: the usual start; then many mild readings, and a few wild ones.
-_USUAL, _OTHERS = (0.03, 30.0), ((0.15, 10.0), (0.003, 300.0))
+#: A starting inflation; and shares with inflations for many mild readings, and for a few wild ones.
+_USUAL_INFLATION, _OTHERS = 30.0, ((0.15, 10.0), (0.003, 300.0))
 #: Those others are climbed if they start within this of the best.
 _BEHIND = 5.0
 #: Beside a rough kernel the noise may have vanished. It restarts at this share of the variance.
@@ -91,7 +92,7 @@ class _Finder:
                 return run
         return best
 
-    def _ordinary(self, shift: Array) -> Array:
+    def _ordinary(self, shift: Array | float) -> Array:
         """Fit ordinary subjects to the responses less a shift, and take their strengths."""
         problem = replace(self.bare.ordinary, residual=self.bare.ordinary.residual - shift)
         search = replace(self.search, tolerance=1e-3, max_iter=200)
@@ -107,39 +108,36 @@ class _Finder:
         ]
         return np.append(working[: len(space.names) - len(own)], own)
 
-    def _start(self, found: Array, best: Climb | None) -> Array:
-        """Complete an ordinary fit, with the best run's share and variance of outlying rows."""
+    def _start(self, found: Array, share: float, wild: float) -> Array:
+        """Complete an ordinary fit with a share of outlying rows, and their noise variance."""
         ordinary, working = self.bare.ordinary, found.copy()
         if ordinary.space.design.specification.noise is None:
             return working
         at = ordinary.space.psi.stop - 1
         working[at] = max(working[at], _SOME_NOISE * ordinary.level(working[ordinary.space.psi]))
-        if best is None:
-            working[at] /= 2
-            return self._with_noise(working, *_USUAL)
-        *_, share, inflation = tails_at(ordinary.space, best.point.working)
-        return self._with_noise(working, share, inflation * best.point.working[at] / working[at])
+        return self._with_noise(working, share, wild / working[at])
 
     def explore(self) -> Climb:
         """Return the best of the rough climbs."""
         mixture, ordinary = self.bare.mixture, self.bare.ordinary
-        # Limits that tie would pass for rows with no noise, so they start some way beyond.
-        beyond = np.abs(np.random.default_rng(0).standard_normal(len(ordinary.residual)))
-        first = self._ordinary(-mixture.rows.side * beyond * np.std(ordinary.residual) / 2)
-        best = self._better(None, self._start(first, None))
+        shift, at = crude_shift(ordinary.space.design), ordinary.space.psi.stop - 1
+        found, moved = self._ordinary(shift), np.count_nonzero(shift) + 1
+        wild = (shift @ shift + _USUAL_INFLATION * found[at]) / moved
+        best = self._better(None, self._start(found, moved / len(shift), wild))
         if best is None:
             raise DataError("The likelihood is not finite at the start. Try a simpler covariance.")
         for _ in range(_ROUNDS):
             found = self._ordinary(mixture.drawn_shift(best.point.working))
             if len(self.strengths):  # which have changed
                 best = self.rough(best.point.working)
-            start, before = self._start(found, best), best
+            *_, share, inflation = tails_at(ordinary.space, best.point.working)
+            start, before = self._start(found, share, inflation * best.point.working[at]), best
             apart = best.transform.coordinate(start[ordinary.space.n_mean :])
             if np.abs(apart).max() > _SAME:
                 best = self._better(best, start) or best
             if best is before:
                 break
-        for start in self._other_noises(first, best):
+        for start in self._other_noises(best):
             with suppress(np.linalg.LinAlgError):
                 if (
                     self.problem.at(start, Effort.ROUGH, 0).objective
@@ -148,12 +146,14 @@ class _Finder:
                     best = self._better(best, start) or best
         return best
 
-    def _other_noises(self, first: Array, best: Climb) -> Iterator[Array]:
+    def _other_noises(self, best: Climb) -> Iterator[Array]:
         """Yield other kinds of outlying readings, and the ordinary fit, which has none."""
         noise = self.bare.ordinary.space.design.specification.noise
         if noise is not None and noise.free:
             yield from (self._with_noise(best.point.working, *other) for other in _OTHERS)
-            yield self._with_noise(first, 0, _USUAL[1])
+            strengths, plain = self.strengths, self._ordinary(0.0)
+            self.strengths = strengths
+            yield self._with_noise(plain, 0, _USUAL_INFLATION)
 
     def _on_pole(self, run: Climb) -> bool:
         """Tell whether the likelihood still rises as the noise reaches its floor."""
@@ -168,12 +168,12 @@ class _Finder:
         basis = ordinary.space.design.mean.basis
         if not len(self.strengths) or basis is None or basis.penalty != "auto":
             return True
-        beta, found = point.working[: ordinary.space.n_mean], point.evaluation
+        beta = point.working[: ordinary.space.n_mean]
+        found = self.bare.at(point.working, point.evaluation.choices)
         roots, axes = np.linalg.eigh(found.curvature[0])
         information = (axes * np.maximum(roots, 0)) @ axes.T
-        better, gain = smoothing.Marginal(ordinary, beta, found.score, information).best(
-            self.strengths
-        )
+        marginal = smoothing.Marginal(ordinary, beta, found.score, information)
+        better, gain = marginal.best(self.strengths)
         settled = gain < _ROUNDING
         self.strengths = self.strengths if settled else better
         return settled

@@ -146,6 +146,13 @@ def test_one_mistyped_value_leaves_the_fit_as_it_was(size):
     assert shift.abs().max() < 0.25
 
 
+def test_wild_rows_do_not_make_the_kernel_pass_for_noise():
+    """The ordinary fit of these has no noise, and so nothing to inflate."""
+    true = TRUTH | {"noise.inflation": 3000.0, "kernel.lengthscale[t]": 1.0}
+    of = model(series(15, 6, 12, nu=4, seed=1, params=true), noise=NOISE)
+    assert of.fit().loglik > of.loglik({name: true[name] for name in of.param_names})
+
+
 def test_clean_data_lose_nothing_and_mark_nothing():
     clean = series(40, 8, 8, seed=4, params=TRUTH | {"noise.share": 0})
     plain, fit = (model(clean, family="normal", noise=noise).fit() for noise in (None, NOISE))
