@@ -53,3 +53,4 @@ league: $(VENV)/installed-data
 bench: $(VENV)/installed-bench
 	$(RUN) benchmarks/speed.py
 	$(RUN) benchmarks/scale.py
+	$(RUN) benchmarks/readings.py speed
