@@ -47,7 +47,7 @@ def cold():
 
 
 def job(work, subjects, fewest, most):
-    """Print the CPU time of one job, and this process's peak memory."""
+    """Print the time of one job (for the filter, its CPU time), and this process's peak memory."""
     cases.simulated(500, 5, 9).model().fit(progress=False)  # loads the compiled code
     if work == "Matérn fit":
         cases.rough(8, 500).model("t").fit(progress=False)
@@ -58,20 +58,23 @@ def job(work, subjects, fewest, most):
         "Nyström fit": {"approximation": hp.Nystrom(rank=30)},
         "fit, no kernel": {"kernel": None},
     }
-    start = time.process_time()
+    clock = time.process_time if work == "Matérn fit" else time.perf_counter
+    start = clock()
     fit = case.model("t", **options.get(work, {})).fit(progress=False)
     assert fit.converged
     assert len(fit.se)
     if work == "bootstrap, all rows":
-        start = time.process_time()
+        start = clock()
         assert fit.predict(seed=1).notna().all(axis=None)
-    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, peak = clock() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
     print(f"| {case.name} | {len(case.data):,} | {work} | {seconds:.2f} | {gigabytes:.2f} |")
 
 
 def jobs(*listed):
-    print("| Subjects x rows | Rows | Work | CPU s | Peak GB |\n" + "| --- " * 5 + "|", flush=True)
+    print(
+        "| Subjects x rows | Rows | Work | Seconds | Peak GB |\n" + "| --- " * 5 + "|", flush=True
+    )
     for arguments in listed:
         subprocess.run([sys.executable, __file__, "--job", *map(str, arguments)], check=True)
 

@@ -5,6 +5,7 @@ Any ConvergenceWarning fails a test. With -s, the figures are printed.
 
 import functools
 
+import cases
 import numpy as np
 import pytest
 from conftest import FAMILIES, dataset
@@ -116,3 +117,14 @@ def test_the_nystrom_posterior_is_the_exact_one():
     assert (np.abs(ours["mean"] - theirs["mean"]) < 4 * error).all()
     gap = low_rank.predict(interval=None) - exact.predict(interval=None)
     assert gap["estimate"].abs().mean() < 0.1 * np.sqrt(theirs["mean"]["noise.variance"])
+
+
+@pytest.mark.filterwarnings("ignore::hpfr_pm.ConvergenceWarning")  # the run is short
+def test_nuts_through_the_kalman_filter_agrees_with_the_mle():
+    """Simulated long curves, on which the posterior is close to the MLE's normal law."""
+    model = cases.rough(16, 150).model("t", scale="t")
+    posterior = model.sample(draws=400, tune=300, chains=2, cores=1, seed=1, progress=False)
+    names = ["t", "kernel.lengthscale[t]", "scale[t]"]
+    fit, found = model.fit(progress=False), posterior.summary().loc[names]
+    assert (abs(found["mean"] - fit.params[names]) < 0.5 * fit.se[names]).all()
+    np.testing.assert_allclose(found["sd"], fit.se[names], rtol=0.25)
