@@ -27,6 +27,7 @@ nav:
       - selection.md
       - prediction.md
       - trials.md
+      - readings.md
       - workflow.md
       - bayes.md
       - saved-files.md
