@@ -3,8 +3,8 @@
     python benchmarks/readings.py [error] [spoilt] [clean] [slope] [scheme] [speed] [uti PATH]
 
 `uti` takes skewlmm's UTIdata as a CSV with the columns patient, month, rna and censored. `spoilt`
-and `clean` use real tables; the other parts are simulated. `spoilt`, `slope` and `scheme` take a
-number of replications, as in `slope=100`.
+and `clean` use real tables; the other parts are simulated. `spoilt`, `slope`, `scheme` and `speed`
+take a number of replications, as in `slope=100`.
 """
 
 import sys
@@ -232,12 +232,12 @@ def scheme(count=60):
     )
 
 
-def speed():
+def speed(repeats=3):
     """Time whole fits of 200 subjects of 20 rows, beside the plain fit of the clean table."""
 
     def seconds(data, **options):
         times = []
-        for _ in range(3):
+        for _ in range(repeats):
             start = time.process_time()
             fit = cases.Case("", data).model(**options).fit(progress=False)
             assert fit.converged
