@@ -178,8 +178,9 @@ class HPFR:
         tol : float
             Stop when a Newton step would raise the log-likelihood by less than this.
         backend : {"auto", "numpy", "numba"}
-            "numba" is faster for many short subjects, and compiles once for all models.
-            "auto" takes it only for large jobs.
+            "numba" is faster for many short subjects, and for long ones under an exponential,
+            Matérn or Brownian kernel. It compiles once for all models, so "auto" takes it only
+            for large jobs.
         progress : bool, optional
             By default progress is shown once a fit has taken two seconds.
 

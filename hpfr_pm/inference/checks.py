@@ -148,7 +148,7 @@ def _readings(sample: _Sample) -> Finding:
 _CHECKS: dict[str, tuple[Callable[[_Sample], Finding], str]] = {
     "mean": (
         _mean,
-        'The mean misses a shape in {time}. Use varying="1", with more knots or with '
+        'The mean misses a shape in {time}. Give its curve, varying="1", more knots or '
         'basis=hp.BSpline(penalty="auto").',
     ),
     "correlation": (
