@@ -229,7 +229,9 @@ class _Finder:
             back, root = ordinary.space.design.to_coefficients, mean_root(point)
             freedom -= np.diag(back @ root @ root.T @ ordinary.penalty.matrix @ np.linalg.inv(back))
         # Steps at other efforts, or under other choices, climbed slightly different functions.
-        path = np.maximum.accumulate(np.minimum([*run.path[:-1], point.objective], point.objective))
+        # A height that a later one undercuts was overstated, and is left out.
+        path = np.append(run.path[:-1], point.objective)
+        path = path[path <= np.minimum.accumulate(path[::-1])[::-1]]
         return Estimate(
             working=working,
             loglik=float(point.evaluation.logliks.sum()),

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
-from itertools import product
+from itertools import cycle, islice, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,10 +42,10 @@ def mean(
     ----------
     fit : Fit
     at : mapping, data frame or list of mappings, optional
-        One value or several for other columns, as in `Fit.means`: each combination is a curve,
-        and a factor that is left out is averaged. A table or a list gives a curve for each of its
-        rows. A number that is left out is held at its median, which the title states. The default
-        is a curve for each combination of the factors, or for the 12 commonest.
+        One value or several for other columns. Lists of one length are a table's columns; lists
+        of different lengths are crossed. Each row, or each of a list of mappings, is a curve. A
+        factor that is left out is averaged, and a number is held at its median, which the title
+        states. The default is a curve for each combination of the factors, or for the 12 commonest.
     level, simultaneous
         As in `Fit.predict`; a simultaneous band holds one curve.
     information
@@ -215,9 +215,9 @@ def _cases(margins: Margins, at: Any) -> tuple[pd.DataFrame, list[str]]:
                 f"at= must say which column takes the values, as in at={{{[*names, 'arm'][0]!r}: "
                 "[..., ...]}. In a list of mappings, each names the same columns."
             )
-        cases = pd.concat([_crossed(margins, one) for one in at])
+        cases = pd.concat([_combined(margins, one) for one in at])
     elif isinstance(at, Mapping):
-        cases = _crossed(margins, at)
+        cases = _combined(margins, at)
     else:
         cases = pd.DataFrame(index=[0]) if at is None else design.table(at, "at")
     cases = cases[[name for name in names if name in cases]].reset_index(drop=True)
@@ -239,10 +239,15 @@ def _cases(margins: Margins, at: Any) -> tuple[pd.DataFrame, list[str]]:
     return cases, notes
 
 
-def _crossed(margins: Margins, at: Mapping[str, Any]) -> pd.DataFrame:
-    """Return every combination of the values given for the mean's columns, but for the time."""
+def _combined(margins: Margins, at: Mapping[str, Any]) -> pd.DataFrame:
+    """Pair or cross the values given for the mean's columns, but for the time."""
     for name in (name for name in at if name not in margins.design.columns):
         warn(f"at= names {name!r}, which the model does not use. {nearest(name, margins.names)}")
     used = [name for name in at if name in margins.names and name != margins.design.time]
     values = [margins.given(name, at[name], "at=").shown for name in used]
+    lengths = {len(one) for one in values} - {1}
+    if len(lengths) == 1:  # the columns of a table, in which a single value serves every row
+        return pd.DataFrame(
+            list(islice(zip(*map(cycle, values), strict=False), *lengths)), columns=used
+        )
     return pd.DataFrame(list(product(*values)), columns=used)

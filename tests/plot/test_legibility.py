@@ -125,7 +125,7 @@ def test_lists_in_at_are_read_as_means_reads_them(pigs):
 
 def test_a_table_or_a_list_in_at_gives_a_curve_a_row(pigs):
     rows = [{"Cu": "Cu000", "Evit": "Evit100"}, {"Cu": "Cu175", "Evit": "Evit200"}]
-    for at in (rows, pd.DataFrame(rows)):
+    for at in (rows, pd.DataFrame(rows), pd.DataFrame(rows).to_dict("list")):
         names = [line.get_label() for line in estimates(hp.plot.mean(pigs, at))]
         assert names == ["Evit Evit100, Cu Cu000", "Evit Evit200, Cu Cu175"]
     with pytest.raises(hp.DataError, match="must say which column"):
