@@ -30,8 +30,8 @@ from hpfr_pm.solution import solve
 SEED, CHECKED_EVERY = 15, 50
 FAMILIES = "normal", "t"
 SIZE = list(product(("ChickWeight", "Spruce", "meats"), (0.5, 0.25), FAMILIES))
-#: Subjects, and the height of a bump in one arm's mean.
-POWER = list(product((20, 60), (0.0, 0.15, 0.3), ["t"]))
+#: Subjects, knots (None is the default), and the height of a bump in one arm's mean.
+POWER = list(product((20, 60), (4, None), (0.0, 0.2)))
 
 
 @functools.cache
@@ -67,12 +67,15 @@ def null_model(name, share, family, rng):
     )
 
 
-def scheme_model(subjects, height, family, rng):
+def scheme_model(subjects, knots, height, rng):
     data = hp.simulate.scheme("II", n=31, n_subjects=subjects, seed=rng)
     data = assigned(data.rename(columns={"subject": "id"}), 0.5, rng)
-    data["y"] += (data["arm"] == "b") * height * np.exp(-(data["t"] ** 2) / 2)
+    # Few knots cannot follow the scheme's own mean. Without it the model is right, as is its test.
+    data["y"] += (data["arm"] == "b") * height * np.exp(-(data["t"] ** 2) / 2) - data["mean"]
     options = {"varying": "1 + arm", "random": "0 + w", "kernel": hp.SquaredExponential("x")}
-    return hp.HPFR("y ~ 1", data, subject="id", time="t", family=family, **options).likelihood
+    return hp.HPFR(
+        "y ~ 1", data, subject="id", time="t", basis=hp.BSpline(knots), **options
+    ).likelihood
 
 
 def replicate(likelihood, first, number):
@@ -92,18 +95,24 @@ def replicate(likelihood, first, number):
     }
 
 
-def study(make, place, case, options, deadline):
-    """Run a case's missing replications, and describe all that there are."""
+def likelihood_of(make, place, case, number):
+    return make(*case, np.random.default_rng([SEED, place, number]))
+
+
+@functools.cache
+def first_fit(*key):
+    return solve(likelihood_of(*key, 0))
+
+
+def study(key, count, options, deadline):
+    """Run a case's missing replications, up to `count`, and describe all that there are."""
+    case = key[-1]
     path = options.out / f"{options.study}-{'-'.join(map(str, case))}.csv"
     rows = pd.read_csv(path).to_dict("records") if path.exists() else []
-
-    def model(number):
-        return make(*case, np.random.default_rng([SEED, place, number]))
-
-    if len(rows) < options.count and time.monotonic() < deadline:
-        first = solve(model(0))
-        while len(rows) < options.count and time.monotonic() < deadline:
-            rows.append(replicate(model(len(rows)), first, len(rows)))
+    before = len(rows)
+    while len(rows) < count and time.monotonic() < deadline:
+        rows.append(replicate(likelihood_of(*key, len(rows)), first_fit(*key), len(rows)))
+    if len(rows) > before:
         pd.DataFrame(rows).to_csv(path, index=False)
     if not rows:
         return {"case": case}
@@ -172,8 +181,9 @@ def main():
         options.out.mkdir(parents=True, exist_ok=True)
         make, cases = (null_model, SIZE) if options.study == "size" else (scheme_model, POWER)
         deadline = time.monotonic() + options.seconds
-        chosen = ((place, case) for place, case in enumerate(cases) if options.only in str(case))
-        rows = [study(make, place, case, options, deadline) for place, case in chosen]
+        keys = [(make, at, case) for at, case in enumerate(cases) if options.only in str(case)]
+        for count in [*range(CHECKED_EVERY, options.count, CHECKED_EVERY), options.count]:
+            rows = [study(key, count, options, deadline) for key in keys]  # all advance together
     print(pd.DataFrame(rows).round(2).to_string(index=False))
     print(f"{time.process_time():.0f} CPU seconds")
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from hpfr_pm.design.rank import triangle
 from hpfr_pm.errors import listed, warn
@@ -203,9 +204,18 @@ def _stacks(white: Array, cluster: Array, turn: Array) -> Iterator[_Stack]:
         for clusters in np.array_split(alike, min(1 + len(alike) * size // _ROWS, len(alike))):
             rows = white[order[starts[clusters, None] + np.arange(size)]] @ turn
             if size < len(turn):
-                leverage, axes = np.linalg.eigh(rows @ rows.mT)
+                leverage, axes = _eigh(rows @ rows.mT)
                 rows = axes.mT @ rows
             else:
-                leverage, axes = np.linalg.eigh(rows.mT @ rows)
+                leverage, axes = _eigh(rows.mT @ rows)
                 rows = axes.mT * np.sqrt(np.maximum(leverage, 0))[..., None]
             yield _Stack(clusters, rows, np.maximum(leverage, 0))
+
+
+def _eigh(grams: Array) -> tuple[Array, Array]:
+    """Decompose a stack. A balanced design's tied eigenvalues can defeat LAPACK's fast method."""
+    try:
+        return np.linalg.eigh(grams)
+    except np.linalg.LinAlgError:
+        roots, axes = zip(*(linalg.eigh(gram, driver="ev") for gram in grams), strict=True)
+        return np.array(roots), np.array(axes)

@@ -61,6 +61,19 @@ def test_errors_and_tests_follow_the_definition(name, cluster):
     np.testing.assert_allclose(fit.conf_int(0.9, information="robust").iloc[4], limits, rtol=1e-4)
 
 
+def test_a_failure_of_the_fast_eigensolver_changes_nothing(monkeypatch):
+    expected, eigh = model("plain").fit().standard_errors("robust"), np.linalg.eigh
+
+    def failing(matrix):
+        if matrix.ndim == 3:
+            raise np.linalg.LinAlgError("Eigenvalues did not converge")
+        return eigh(matrix)
+
+    fit = model("plain").fit()
+    monkeypatch.setattr(np.linalg, "eigh", failing)
+    np.testing.assert_allclose(fit.standard_errors("robust"), expected, rtol=1e-10)
+
+
 def test_two_arms_of_one_row_get_welchs_error():
     data = trial().query("t == 0 and arm != 'c' and id > 104")
     fit = build("y ~ arm", data, random=None, kernel=None, family="normal").fit()
