@@ -211,6 +211,7 @@ def test_bad_options_are_refused(model, options, message):
         model.replace(family="contaminated").sample(**options)
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # ArviZ 1 itself uses it
 def test_the_documented_copy_gives_each_rows_place_among_the_other_subjects(posterior):
     by_row = posterior.sample_posterior_predictive(seed=1).copy()
     whose = by_row.constant_data["row_subject"]
