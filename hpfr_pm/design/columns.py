@@ -201,7 +201,8 @@ def _refuse_text(name: str, unread: list[Any], ending: str = "") -> NoReturn:
             f"For a value beyond a limit, make a flag and keep the limit: text = data[{name!r}]"
             '.astype(str); data["flag"] = np.select([text.str.contains("<|≤"), '
             f'text.str.contains(">|≥")], ["left", "right"], "none"); data[{name!r}] = '
-            'text.str.strip("<>≤≥= ").astype(float). Then pass censored="flag".'
+            'text.str.strip("<>≤≥= ").astype(float). Then pass censored="flag". Only the response '
+            f"can be censored; to drop such rows, use read_csv(na_values=[{text!r}])."
         )
     elif re.fullmatch(r"[-+]?\d*,\d+", text):
         cure = (

@@ -71,6 +71,7 @@ def test_the_navigation_lists_every_page():
 def test_the_quick_start_runs_and_saves_its_picture(tmp_path):
     command = [sys.executable, "-W", "error", ROOT / "examples" / "quickstart.py"]
     output = subprocess.check_output(command, cwd=tmp_path, text=True, encoding="utf-8")
+    output = " ".join(output.split())  # the summary aligns its facts
     assert all(word in output for word in ("contaminated", "Converged: yes", "forecast"))
     assert (tmp_path / "output" / "quickstart.png").stat().st_size > 10_000
 

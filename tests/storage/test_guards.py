@@ -208,7 +208,7 @@ def test_terms_are_counted_before_they_are_made(record, tmp_path, monkeypatch, m
 
 def test_a_small_file_may_not_ask_for_a_large_model_and_a_true_one_is_padded(tmp_path, monkeypatch):
     data = trial(subjects=2, visits=300)
-    fit = build("y ~ t", data, family="normal", kernel=hp.Brownian(), random=None).fit()
+    fit = build("y ~ t", data, family="normal", random=None).fit()
     monkeypatch.setattr("hpfr_pm.storage.budget._MOST_CELLS", 2_000_000)
     fit.save(path := tmp_path / "fit.json")
     assert path.stat().st_size > 2**20
