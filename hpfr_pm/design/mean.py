@@ -28,7 +28,7 @@ class Term(NamedTuple):
 
 def estimable(aliasing: Array) -> Array:
     """Mark the rows, or the combinations of rows, whose mean the fitted ones determine."""
-    return (np.abs(aliasing) <= _ESTIMABLE).all(axis=-1)
+    return np.abs(aliasing).max(axis=-1, initial=0) <= _ESTIMABLE
 
 
 def drop_aliased(encoder: Encoder, keep: Array, quiet: tuple[str, ...] = ()) -> list[str]:
