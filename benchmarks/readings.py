@@ -19,7 +19,7 @@ import tables
 from paper import replications
 
 import hpfr_pm as hp
-from hpfr_pm.mixture.likelihood import Mixture
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import brute_force
@@ -62,7 +62,7 @@ def sampled_loglik(params, rows, rng, draws=20_000):
 
 def by_subject(of, params):
     space = of.likelihood.space
-    return Mixture(space).evaluate(space.working(space.read(params)), 0).logliks
+    return IntegratedLikelihood(space).evaluate(space.working(space.read(params)), 0).logliks
 
 
 def error():

@@ -23,11 +23,11 @@ from scipy import optimize
 
 import hpfr_pm as hp
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mle.degeneracy import is_degenerate
+from hpfr_pm.mle.climbing.degeneracy import is_degenerate
+from hpfr_pm.mle.climbing.ecme import begin
 from hpfr_pm.mle.derivatives import quadratic
-from hpfr_pm.mle.ecme import begin
 from hpfr_pm.mle.problem import NOISE_FLOOR, Problem
-from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.search.search import Search
 
 FAMILIES = ["normal", "t", "slash", "contaminated"]
 KERNELS = ["squared_exponential", "squared_exponential", "exponential", "matern", None]

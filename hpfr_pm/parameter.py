@@ -62,6 +62,16 @@ class Parameter:
         return special.logit(natural) if self.kind == "probability" else natural
 
 
+def consecutive(**sizes: int) -> dict[str, slice]:
+    """Lay named blocks of these sizes end to end, and return the places of each."""
+    blocks = {}
+    start = 0
+    for name, size in sizes.items():
+        blocks[name] = slice(start, start + size)
+        start += size
+    return blocks
+
+
 def fixed_value(name: str, value: Any, upper: float = np.inf) -> float:
     """Check a value at which a user fixes a parameter."""
     number = isinstance(value, Real) and not isinstance(value, bool)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.fit import Fit
+from hpfr_pm.likelihood.integrated import tail_parameters
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mixture.likelihood import tails_at
-from hpfr_pm.mle.uncertainty import square_root
+from hpfr_pm.mle.uncertainty.asymptotic import square_root
 from hpfr_pm.model import HPFR
 from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.conditioning import Conditioner, Subject
@@ -108,7 +108,7 @@ def responses(
     truth = Conditioner(
         space, model.likelihood.solver, space.as_draws(space.working(natural)), "random"
     )
-    tails = tails_at(space, space.working(natural))
+    tails = tail_parameters(space, space.working(natural))
     request = Request(Histories(model.likelihood, None), new, "response")
     rows, rng = request.rows, np.random.default_rng(entropy(seed))
     intervals.refuse_large(0, 0, int(rows.counts.max(initial=0)))

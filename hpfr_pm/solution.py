@@ -11,23 +11,23 @@ import pandas as pd
 
 from hpfr_pm.design.design import Design
 from hpfr_pm.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
+from hpfr_pm.likelihood.integrated import Expectations, IntegratedLikelihood
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import BACKENDS, Solver
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mixture.likelihood import Expectations, Mixture
 from hpfr_pm.mle import mixture_search
-from hpfr_pm.mle.bootstrap import AsymptoticLaw
 from hpfr_pm.mle.derivatives import expected_information, own_information, quadratic
 from hpfr_pm.mle.estimate import Estimate, centre, estimate, restrict
 from hpfr_pm.mle.identifiability import Ridges, find_ridges, no_ridges
-from hpfr_pm.mle.mean_law import MeanLaw, ModelLaw
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.restricted import criterion
-from hpfr_pm.mle.sandwich import Sandwich
-from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.mle.smoothing import penalised
-from hpfr_pm.mle.uncertainty import Uncertainty
+from hpfr_pm.mle.uncertainty.asymptotic import Uncertainty
+from hpfr_pm.mle.uncertainty.bootstrap import AsymptoticLaw
+from hpfr_pm.mle.uncertainty.mean_law import MeanLaw, ModelLaw
+from hpfr_pm.mle.uncertainty.sandwich import Sandwich
 from hpfr_pm.progress import Progress
 from hpfr_pm.symbolic import Array
 
@@ -168,7 +168,7 @@ class Solution(Solved):
     @property
     def shape(self) -> list[Any]:
         """The working values of the family's free shapes."""
-        return list(self.estimate.working[self.space.shape][: len(self.space.family.free)])
+        return list(self.estimate.working[self.space.shape])
 
     @property
     def shift(self) -> Array | float:
@@ -248,9 +248,9 @@ class MixtureSolution(Solution):
     """A maximum where readings may be outlying or censored."""
 
     @cached_property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> IntegratedLikelihood:
         """The likelihood."""
-        return Mixture(self.space)
+        return IntegratedLikelihood(self.space)
 
     @cached_property
     def expectations(self) -> Expectations:
@@ -394,7 +394,7 @@ def log_likelihood(likelihood: Likelihood, params: Any) -> float:
     try:
         with single_threaded_blas():
             if likelihood.specification.is_mixture:
-                return float(Mixture(space).evaluate(working, 0).logliks.sum())
+                return float(IntegratedLikelihood(space).evaluate(working, 0).logliks.sum())
             return Problem.build(space, likelihood.solver, "numpy").at(*parts, 0).objective
     except np.linalg.LinAlgError as error:
         raise DataError(f"{error} Raise noise.variance beside the other variances.") from error

@@ -17,7 +17,7 @@ from hpfr_pm.bayes.readings import Readings, readings
 from hpfr_pm.bayes.stacks import interpreted, pm
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.errors import DataError
-from hpfr_pm.likelihood.covariance import Matrix, Values
+from hpfr_pm.likelihood.covariance import CovarianceParameters, Matrix
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.mle.estimate import Estimate
@@ -50,7 +50,12 @@ def build(
         shapes = {name: pt.constant(value, dtype="float64") for name, value in family.fixed.items()}
         for shape in family.free:
             shapes[shape.name] = variables.add(f"family.{shape.name}", [f"family.{shape.name}"], {})
-        kind = readings(variables, space, Values(kernel, effects, ratios[0], ratios[1], noise), fit)
+        kind = readings(
+            variables,
+            space,
+            CovarianceParameters(kernel, effects, ratios[0], ratios[1], noise),
+            fit,
+        )
         explicit = latent or kind.needs_r
         r = latent_scale.variable(family, shapes, len(rows.subjects)) if explicit else None
         sigma = matrices(solver, rows)

@@ -5,9 +5,10 @@ import pytensor.tensor as pt
 
 from hpfr_pm.bayes import ops
 from hpfr_pm.bayes.stacks import pm
+from hpfr_pm.compiled import LANES
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.likelihood.blocks import LANES, patterns
-from hpfr_pm.likelihood.covariance import Covariance, Matrix, Values
+from hpfr_pm.likelihood.blocks import patterns
+from hpfr_pm.likelihood.covariance import Covariance, CovarianceParameters, Matrix
 from hpfr_pm.likelihood.lowrank import JITTER
 from hpfr_pm.likelihood.parameter_space import points_in_data_units
 from hpfr_pm.likelihood.solver import Solver, dense_work
@@ -38,7 +39,7 @@ class Matrices:
         self.points = np.vstack([points[rows.of(group[0])] for group in groups])
         self.starts = np.cumsum(self.layout[:, 0]) - self.layout[:, 0]
 
-    def build(self, values: Values, root: Matrix) -> list[Tensor]:
+    def build(self, values: CovarianceParameters, root: Matrix) -> list[Tensor]:
         """Build the tensors that stand for Σ. `root` is B's Cholesky factor."""
         raise NotImplementedError
 
@@ -60,7 +61,7 @@ class Dense(Matrices):
 
     signature = "(packed)"
 
-    def build(self, values: Values, root: Matrix) -> list[Tensor]:
+    def build(self, values: CovarianceParameters, root: Matrix) -> list[Tensor]:
         pairs = zip(self.starts, self.layout[:, 0], strict=True)
         left, right = np.hstack([start + np.array(np.tril_indices(size)) for start, size in pairs])
         a, b = _columns(self.points[left].T), _columns(self.points[right].T)
@@ -79,7 +80,7 @@ class LowRank(Matrices):
 
     signature = "(point,rank),(point)"
 
-    def build(self, values: Values, root: Matrix) -> list[Tensor]:
+    def build(self, values: CovarianceParameters, root: Matrix) -> list[Tensor]:
         form, blocks = self.form, []
         if self.anchors is not None:
             alone, size = Covariance(form.kernel, 0, False), len(self.anchors)
@@ -87,7 +88,7 @@ class LowRank(Matrices):
 
             def kernel(points: Array) -> Tensor:
                 value = alone.between(
-                    across, _columns(points.T[:, None, :]), Values(values.kernel, {})
+                    across, _columns(points.T[:, None, :]), CovarianceParameters(values.kernel, {})
                 )
                 return value + np.zeros((size, len(points)))
 
@@ -141,7 +142,7 @@ class StateSpace(Matrices):
         reads = state.reads(self.points.T, index.shape)
         self.constants = reads, gaps, state.rate, state.shifts, *whose
 
-    def build(self, values: Values, root: Matrix) -> list[Tensor]:
+    def build(self, values: CovarianceParameters, root: Matrix) -> list[Tensor]:
         form, columns, size = self.form, _columns(self.points.T), (len(self.points),)
         state = StateForm(form, columns, values, 1)
         q = {state.place(*at): value for at, value in state.q.items()}

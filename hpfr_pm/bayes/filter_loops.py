@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from hpfr_pm.compiled.vectors import LANES, inner_loop
 from hpfr_pm.likelihood.statespace import kalman
-from hpfr_pm.likelihood.vectors import LANES, inner_loop
 from hpfr_pm.symbolic import Array
 
 

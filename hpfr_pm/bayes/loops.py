@@ -6,7 +6,7 @@ and their rows in that order. Matrices are packed, as `cholesky.solve` takes the
 
 import numpy as np
 
-from hpfr_pm.likelihood.cholesky import by_lapack, solve
+from hpfr_pm.compiled.cholesky import by_lapack, solve
 from hpfr_pm.symbolic import Array
 
 

@@ -12,9 +12,9 @@ from hpfr_pm.bayes.priors import penalty_names
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.design.rank import whitener
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.mixture.likelihood import Mixture
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.problem import Problem
@@ -141,9 +141,9 @@ def _bends(space: ParameterSpace, solver: Solver, estimate: Estimate) -> tuple[A
     design, problem = space.design, Problem.build(space, solver, "numpy")
     beta, psi, shape = space.split(estimate.working)
     if design.specification.is_mixture:
-        shift = Mixture(space).drawn_shift(estimate.working)
+        shift = IntegratedLikelihood(space).drawn_shift(estimate.working)
         problem = replace(problem, residual=problem.residual - shift)
-    state = problem.at(beta, psi, shape[: len(problem.shapes)], 1)
+    state = problem.at(beta, psi, shape, 1)
     score, _, information, _ = quadratic(problem, state)
     differences = design.mean.differences.reshape(len(design.mean.curves), -1, space.n_mean)
     rows = differences @ design.to_coefficients

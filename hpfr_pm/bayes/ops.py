@@ -14,7 +14,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from hpfr_pm.bayes import filter_loops, loops
 from hpfr_pm.bayes.stacks import Op
-from hpfr_pm.likelihood import cholesky, vectors
+from hpfr_pm.compiled import cholesky, vectors
 from hpfr_pm.likelihood.statespace import kalman
 from hpfr_pm.symbolic import Tensor
 

@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 
 from hpfr_pm.bayes.stacks import pm
 from hpfr_pm.bayes.variables import Variables
-from hpfr_pm.likelihood.covariance import Values
+from hpfr_pm.likelihood.covariance import CovarianceParameters
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 from hpfr_pm.likelihood.parameter_space import ParameterSpace, points_in_data_units
-from hpfr_pm.mixture.likelihood import Mixture
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.symbolic import Tensor
 
@@ -33,14 +33,14 @@ class Readings:
         What `y` depends on, which PyMC hands back to the methods. Rows are in the table's order.
     signature : list of str
         Their dimensions.
-    values : Values
+    values : CovarianceParameters
         The parameters of the Σ that the completed responses have.
     """
 
     #: Whether r must be a variable.
     needs_r = False
 
-    def __init__(self, space: ParameterSpace, values: Values) -> None:
+    def __init__(self, space: ParameterSpace, values: CovarianceParameters) -> None:
         self.rows, self.order = space.design.rows, np.argsort(space.design.rows.position)
         self.inputs: list[Tensor] = []
         self.signature: list[str] = []
@@ -63,10 +63,17 @@ class Censored(Readings):
     """The values beyond the limits are latent, as `y_censored`."""
 
     def __init__(
-        self, variables: Variables, space: ParameterSpace, values: Values, at: Estimate
+        self,
+        variables: Variables,
+        space: ParameterSpace,
+        values: CovarianceParameters,
+        at: Estimate,
     ) -> None:
         super().__init__(space, values)
-        found, side = Mixture(space).expectations(at.working), self.rows.side[self.order]
+        found, side = (
+            IntegratedLikelihood(space).expectations(at.working),
+            self.rows.side[self.order],
+        )
         self.hidden = np.flatnonzero(side)
         self.side, chosen = side[self.hidden], self.order[self.hidden]
         # Through a softplus, which is a logarithm near the limit and straight far from it.
@@ -95,10 +102,14 @@ class Outlying(Readings):
     needs_r = True
 
     def __init__(
-        self, variables: Variables, space: ParameterSpace, values: Values, at: Estimate
+        self,
+        variables: Variables,
+        space: ParameterSpace,
+        values: CovarianceParameters,
+        at: Estimate,
     ) -> None:
         super().__init__(space, values._replace(noise=values.noise * _IN_CURVE))
-        found, order = Mixture(space).expectations(at.working), self.order
+        found, order = IntegratedLikelihood(space).expectations(at.working), self.order
         self.anchor, self.doubt = (self.rows.y - found.shift)[order], found.spread[order] ** 2
         self.typical = 1 / found.weight[self.rows.code[order]]
         columns = [
@@ -134,7 +145,10 @@ class Outlying(Readings):
 
 
 def readings(
-    variables: Variables, space: ParameterSpace, values: Values, fit: Callable[[], Estimate]
+    variables: Variables,
+    space: ParameterSpace,
+    values: CovarianceParameters,
+    fit: Callable[[], Estimate],
 ) -> Readings:
     """Add the variables of a model's kind of readings."""
     if space.design.specification.noise is not None:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hpfr_pm.likelihood.blocks import patterns
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.mixture.likelihood import Mixture
-from hpfr_pm.mixture.stack import Effort
+from hpfr_pm.observation.stack import Effort
 from hpfr_pm.symbolic import Array
 
 _AT_ONCE = 500_000
@@ -53,7 +53,7 @@ def mixture_log_likelihood(
     space: ParameterSpace, working: Array, tick: Callable[[], None]
 ) -> Array:
     """Return the same with outlying and censored values integrated out too."""
-    mixture, result = Mixture(space), []
+    mixture, result = IntegratedLikelihood(space), []
     for row in working:
         result.append(mixture.evaluate(row, 0, Effort.FAIR).logliks)
         tick()

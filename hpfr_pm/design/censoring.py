@@ -13,11 +13,12 @@ from hpfr_pm.design.rank import independent
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.table import column
 from hpfr_pm.errors import DataError, listed, warn
+from hpfr_pm.observation.orthant import MOST_CENSORED
 from hpfr_pm.symbolic import Array
 
-#: The most censored rows of one subject, and the most rows where subjects are mixtures. Their
-#: matrices are dense, and each step of a fit takes seconds at these sizes.
-MOST_CENSORED, MOST_ROWS = 200, 2000
+#: The most rows of a subject whose readings may be outlying or censored. Its matrices are dense,
+#: and each step of a fit takes seconds at this size.
+MOST_ROWS = 2000
 _SIDES: dict[Any, int] = {"none": 0, "left": -1, "right": 1, "0": 0, "-1": -1, "1": 1}
 _SIDES |= {side: side for side in (0, -1, 1)}
 

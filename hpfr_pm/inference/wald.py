@@ -12,7 +12,7 @@ from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import ConvergenceWarning, warn
 from hpfr_pm.inference.averaging import averaged_effects
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mle.mean_law import MeanLaw
+from hpfr_pm.mle.uncertainty.mean_law import MeanLaw
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from hpfr_pm.compiled.cholesky import dot, finish, invert_factor, whiten
+from hpfr_pm.compiled.vectors import LANES, compiled, inner_loop, load, scratch, splat, store
 from hpfr_pm.likelihood.blocks import Block, lanes
-from hpfr_pm.likelihood.cholesky import dot, finish, invert_factor, whiten
 from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked
 from hpfr_pm.likelihood.summaries import Curvature, Part
-from hpfr_pm.likelihood.vectors import LANES, compiled, inner_loop, load, scratch, splat, store
 from hpfr_pm.symbolic import Array
 
 

@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from hpfr_pm.compiled import LANES
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.symbolic import Array
 
-#: Compiled code takes this many subjects at once, one in each lane of a vector.
-LANES = 8
-#: Eight matrices of more rows than this no longer fit a core's cache.
-LONGEST_IN_LANES = 96
 #: Entries of padding that cost as much as the calls for one more block.
 _MOST_PADDING = 6000
 

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.kernels.base import Slot
+from hpfr_pm.parameter import consecutive
 from hpfr_pm.symbolic import (
     Array,
     Compiled,
@@ -26,7 +27,7 @@ Point = Sequence[Tensor]
 Key = tuple[int, ...]
 
 
-class Values(NamedTuple):
+class CovarianceParameters(NamedTuple):
     """The parameters of Σ, as numbers or as scalar tensors."""
 
     kernel: Sequence[Tensor]
@@ -63,15 +64,31 @@ class Covariance:
         rows = range(self.n_random)
         return [(i, j) for i in rows for j in range(i + 1) if self.full or i == j]
 
+    @cached_property
+    def blocks(self) -> dict[str, slice]:
+        """The places in ψ of each group of parameters. Saved files keep this order."""
+        return consecutive(
+            kernel=len(self.slots),
+            random=len(self.entries),
+            scale=self.n_scale,
+            noise_scale=self.n_noise_scale,
+            noise=1,
+        )
+
+    @property
+    def noise_index(self) -> int:
+        """The place in ψ of the noise variance φ."""
+        return self.blocks["noise"].start
+
     @property
     def effects(self) -> slice:
         """The places in ψ of `entries`."""
-        return slice(len(self.slots), len(self.slots) + len(self.entries))
+        return self.blocks["random"]
 
     @property
     def ratios(self) -> slice:
         """The places in ψ of the ratios of S, then of N."""
-        return slice(self.effects.stop, self.size - 1)
+        return slice(self.blocks["scale"].start, self.blocks["noise_scale"].stop)
 
     @property
     def n_kernel(self) -> int:
@@ -91,9 +108,9 @@ class Covariance:
     @cached_property
     def size(self) -> int:
         """The length of ψ."""
-        return len(self.slots) + len(self.entries) + self.n_scale + self.n_noise_scale + 1
+        return max(block.stop for block in self.blocks.values())
 
-    def split(self, psi: Sequence[Tensor]) -> Values:
+    def split(self, psi: Sequence[Tensor]) -> CovarianceParameters:
         """Split ψ, numbers or tensors, into its parts."""
         values = [psi[index] for index in range(self.size)]
         given = dict(zip(self.entries, values[self.effects], strict=True))
@@ -102,10 +119,15 @@ class Covariance:
             for i, j in given:
                 terms = [given[i, k] * given[j, k] for k in range(j + 1)]
                 matrix[i, j] = matrix[j, i] = sum(terms[1:], terms[0])
-        kernel, ratios = values[: len(self.slots)], values[self.ratios]
-        return Values(kernel, matrix, ratios[: self.n_scale], ratios[self.n_scale :], values[-1])
+        return CovarianceParameters(
+            kernel=values[self.blocks["kernel"]],
+            effects=matrix,
+            scale=values[self.blocks["scale"]],
+            noise_scale=values[self.blocks["noise_scale"]],
+            noise=values[self.noise_index],
+        )
 
-    def between(self, a: Point, b: Point, values: Values) -> Tensor:
+    def between(self, a: Point, b: Point, values: CovarianceParameters) -> Tensor:
         """Build SGS, the covariance of τ at points a and b, entry by entry."""
         left, right = a[self.random_columns], b[self.random_columns]
         terms = [left[i] * right[j] * entry for (i, j), entry in values.effects.items()]
@@ -128,15 +150,15 @@ class Covariance:
         for slot in self.kernel.slots() if self.kernel else ():
             yield next(free) if slot.fixed is None else pt.constant(slot.fixed, dtype="float64")
 
-    def scale(self, a: Point, values: Values) -> Tensor:
+    def scale(self, a: Point, values: CovarianceParameters) -> Tensor:
         """Build S's diagonal."""
         return _sd_ratio(a[self.random_columns.stop :], values.scale)
 
-    def scales(self, a: Point, b: Point, values: Values) -> Tensor:
+    def scales(self, a: Point, b: Point, values: CovarianceParameters) -> Tensor:
         """Build the factor by which S multiplies the covariance of two points."""
         return self.scale(a, values) * self.scale(b, values)
 
-    def noise(self, a: Point, values: Values) -> Tensor:
+    def noise(self, a: Point, values: CovarianceParameters) -> Tensor:
         """Build the diagonal of S φN S, the variance of a row's noise."""
         ratios, variance = [*values.scale, *values.noise_scale], values.noise
         if ratios:

@@ -14,8 +14,9 @@ import numpy as np
 
 from hpfr_pm.likelihood.blocks import Block
 from hpfr_pm.likelihood.covariance import Covariance, Key, diagonal, keys
-from hpfr_pm.likelihood.dense import inner, inverse_roots, matrices
+from hpfr_pm.likelihood.dense import inner, matrices
 from hpfr_pm.likelihood.summaries import Curvature, FactorGain, Part
+from hpfr_pm.linalg import inverse_roots
 from hpfr_pm.symbolic import Array
 
 #: Added to C(Z, Z), relative to its diagonal. It also keeps a zero variance off zero.

@@ -15,7 +15,7 @@ from hpfr_pm.families import Family
 from hpfr_pm.kernels.base import Slot
 from hpfr_pm.likelihood.covariance import Covariance
 from hpfr_pm.likelihood.existence import bounded, least_noise
-from hpfr_pm.parameter import Parameter
+from hpfr_pm.parameter import Parameter, consecutive
 from hpfr_pm.symbolic import Array, Tensor
 
 #: The most by which one column of `scale` or `noise_scale` multiplies or divides a row's sd.
@@ -65,7 +65,13 @@ class Draws(NamedTuple):
 
     beta: Array  # (sets, repeats, mean columns)
     psi: Array  # (sets, K)
-    shape: Array  # (sets, free shapes): the family's, then those of any outlying readings
+    shape: Array  # (sets, the family's free shapes)
+    observation: Array  # (sets, the observation model's free parameters)
+
+    @property
+    def working(self) -> Array:
+        """The working vector of each set, with its first β."""
+        return np.hstack([self.beta[:, 0], self.psi, self.shape, self.observation])
 
 
 class ParameterSpace:
@@ -125,9 +131,16 @@ class ParameterSpace:
         self.fixed = {f"family.{name}": value for name, value in family.fixed.items()}
         self.fixed |= {f"noise.{k}": value for k, value in (noise.fixed if noise else {}).items()}
         self.n_mean = len(design.mean.names)
+        #: The places of each group of parameters, in the working and the natural vector alike.
+        self.blocks = consecutive(
+            mean=self.n_mean,
+            **{name: block.stop - block.start for name, block in self.form.blocks.items()},
+            family=len(family.free),
+            observation=len(outlying),
+        )
         self.psi = slice(self.n_mean, self.n_mean + self.form.size)
-        self.shape = slice(self.psi.stop, len(self.names))
-        self.random = slice(self.n_mean + len(kernel), self.n_mean + self.form.effects.stop)
+        self.shape = self.blocks["family"]
+        self.random = self.blocks["random"]
         self.degrees = np.array([p.degree for p in self.parameters[: self.form.size]])
         #: Whether Σ can be rescaled as a whole. A fixed variance prevents it.
         self.scalable = not any(
@@ -217,13 +230,14 @@ class ParameterSpace:
         return result
 
     def split(self, working: Array) -> tuple[Array, Array, Array]:
-        """Split working vectors, along the last axis, into b, ψ and the shapes."""
+        """Split working vectors, along the last axis, into b, ψ and the family's shapes."""
         return working[..., : self.n_mean], working[..., self.psi], working[..., self.shape]
 
     def as_draws(self, working: Array) -> Draws:
         """Turn one working vector, or a row for each of several, into draws."""
-        beta, psi, shape = self.split(np.atleast_2d(working))
-        return Draws(beta[:, None, :], psi, shape)
+        working = np.atleast_2d(working)
+        beta, psi, shape = self.split(working)
+        return Draws(beta[:, None, :], psi, shape, working[:, self.blocks["observation"]])
 
     def limits(self) -> Array:
         """Return each natural parameter's range, (parameters, 2)."""

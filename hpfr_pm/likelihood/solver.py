@@ -6,10 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from hpfr_pm.compiled import LANES, LONGEST_IN_LANES
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, warn
 from hpfr_pm.likelihood import dense, lowrank
-from hpfr_pm.likelihood.blocks import LANES, LONGEST_IN_LANES, Block, pack, patterns
+from hpfr_pm.likelihood.blocks import Block, pack, patterns
 from hpfr_pm.likelihood.covariance import Covariance, diagonal, linked
 from hpfr_pm.likelihood.dense import MOST_ROWS
 from hpfr_pm.likelihood.parameter_space import ParameterSpace

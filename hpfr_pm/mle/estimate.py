@@ -7,15 +7,16 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from hpfr_pm.mle import degeneracy, plain, restricted, smoothing
-from hpfr_pm.mle.adjusted import Adjusted
+from hpfr_pm.mle import plain, restricted, smoothing
+from hpfr_pm.mle.climbing import degeneracy
+from hpfr_pm.mle.climbing.adjusted import Adjusted
+from hpfr_pm.mle.climbing.ecme import Run, begin
+from hpfr_pm.mle.climbing.steps import solve_positive
+from hpfr_pm.mle.climbing.transform import Transform
 from hpfr_pm.mle.derivatives import mean_information, own_information, quadratic
-from hpfr_pm.mle.ecme import Run, begin
 from hpfr_pm.mle.identifiability import CLEARLY, Ridges, middle, null_directions
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import solve_positive
-from hpfr_pm.mle.transform import Transform
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Plan, Solver
-from hpfr_pm.mle.adjusted import Adjusted
-from hpfr_pm.mle.ecme import Run
+from hpfr_pm.mle.climbing.adjusted import Adjusted
+from hpfr_pm.mle.climbing.ecme import Run
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
 #: An eigenvalue of Fisher's information, scaled to a unit diagonal, below which it is rounding.

@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpfr_pm.errors import DataError
-from hpfr_pm.mixture.crude import crude_shift
-from hpfr_pm.mixture.likelihood import Mixture, tails_at
-from hpfr_pm.mixture.stack import Effort
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood, tail_parameters
 from hpfr_pm.mle import smoothing
-from hpfr_pm.mle.bootstrap import AsymptoticLaw
+from hpfr_pm.mle.climbing.mixture_climb import Climb, MixtureProblem, mean_root
 from hpfr_pm.mle.estimate import Estimate, boundaries
-from hpfr_pm.mle.mixture_climb import Climb, MixtureProblem, mean_root
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.uncertainty import Uncertainty
+from hpfr_pm.mle.search.crude import crude_shift
+from hpfr_pm.mle.search.search import Search
+from hpfr_pm.mle.uncertainty.asymptotic import Uncertainty
+from hpfr_pm.mle.uncertainty.bootstrap import AsymptoticLaw
+from hpfr_pm.observation.stack import Effort
 from hpfr_pm.symbolic import Array
 
 #: Starts are climbed to this tolerance, and one must lead by this much to replace another.
@@ -50,7 +50,7 @@ def estimate(
 
     From an estimate `near` a maximum, no other start is tried unless that one fails.
     """
-    problem = MixtureProblem(Mixture(ordinary.space), ordinary)
+    problem = MixtureProblem(IntegratedLikelihood(ordinary.space), ordinary)
     if near is not None:
         with suppress(np.linalg.LinAlgError):
             finder = _Finder(problem, search, near.strengths)
@@ -64,7 +64,7 @@ def estimate(
 def sketch(ordinary: Problem, near: Estimate) -> Array:
     """Climb from an estimate to within a fifth of a standard error of the maximum near it."""
     penalised = smoothing.penalised(ordinary, near.strengths)
-    problem = MixtureProblem(Mixture(ordinary.space), penalised)
+    problem = MixtureProblem(IntegratedLikelihood(ordinary.space), penalised)
     start = problem.start(near.working, Effort.ROUGH)
     return problem.climb(start, False, _ROUGH, _SKETCH_STEPS, lambda _: None).point.working
 
@@ -140,7 +140,7 @@ class _Finder:
             found = self._ordinary(mixture.drawn_shift(best.point.working))
             if len(self.strengths):  # which have changed
                 best = self.rough(best.point.working)
-            *_, share, inflation = tails_at(ordinary.space, best.point.working)
+            *_, share, inflation = tail_parameters(ordinary.space, best.point.working)
             start, before = self._start(found, share, inflation * best.point.working[at]), best
             apart = best.transform.coordinate(start[ordinary.space.n_mean :])
             if np.abs(apart).max() > _SAME:
@@ -262,7 +262,7 @@ class MixtureLaw(AsymptoticLaw):
     """The bootstrap's law of the parameters, checked against a mixture's likelihood."""
 
     def __init__(self, ordinary: Problem, uncertainty: Uncertainty) -> None:
-        self._mixture = Mixture(ordinary.space)
+        self._mixture = IntegratedLikelihood(ordinary.space)
         super().__init__(ordinary, uncertainty, False)
 
     def _objective(self, problem: Problem, x: Array) -> float:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpfr_pm.families import Normal
-from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.climbing.ecme import Run, begin
+from hpfr_pm.mle.climbing.steps import beta_step, first_shape, guessed_shapes, shape_step
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import beta_step, first_shape, guessed_shapes, shape_step
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
 _NONE = np.empty(0)

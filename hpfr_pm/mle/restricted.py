@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpfr_pm.mle.adjusted import Adjusted
+from hpfr_pm.mle.climbing.adjusted import Adjusted
+from hpfr_pm.mle.climbing.ecme import Run
+from hpfr_pm.mle.climbing.steps import first_shape
 from hpfr_pm.mle.derivatives import mean_information, mean_weights
-from hpfr_pm.mle.ecme import Run
 from hpfr_pm.mle.identifiability import typical_psi
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import first_shape
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
 #: As many typical points as a lengthscale has starts.

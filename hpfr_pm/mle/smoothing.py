@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpfr_pm.mle import guesses
-from hpfr_pm.mle.degeneracy import is_degenerate
+from hpfr_pm.mle.climbing.degeneracy import is_degenerate
+from hpfr_pm.mle.climbing.ecme import Run
+from hpfr_pm.mle.climbing.steps import first_shape
 from hpfr_pm.mle.derivatives import quadratic
-from hpfr_pm.mle.ecme import Run
 from hpfr_pm.mle.problem import Penalty, Problem, State
-from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import first_shape
+from hpfr_pm.mle.search import guesses
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
 #: How far a log strength may go from the one at which penalty and data weigh the same, and how

@@ -42,9 +42,8 @@ class Laws:
         return np.inf
 
     def _conditioner(self, draws: Draws) -> Conditioner:
-        shape = draws.shape[:, : len(self.source.space.family.free)]
         space, solver, target = self.source.space, self.source.solver, self.request.target
-        return Conditioner(space, solver, draws._replace(shape=shape), target)
+        return Conditioner(space, solver, draws, target)
 
     @cached_property
     def _moments(self) -> intervals.Moments:
@@ -52,7 +51,7 @@ class Laws:
 
     @cached_property
     def _shape(self) -> list[Array]:
-        return list(np.median(self.source.centre().shape, 0)[: len(self.source.space.family.free)])
+        return list(np.median(self.source.centre().shape, 0))
 
     @cached_property
     def _histories(self) -> tuple[Array, Array, Array]:

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from hpfr_pm.design.rows import Rows
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood, tail_parameters
 from hpfr_pm.likelihood.parameter_space import Draws
-from hpfr_pm.mixture.likelihood import Mixture, tails_at
-from hpfr_pm.mixture.stack import Components, Effort
+from hpfr_pm.observation.stack import Components, Effort
 from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.conditioning import Conditioner, Subject
 from hpfr_pm.prediction.laws import Centres, Laws
@@ -61,8 +61,8 @@ class _Sets:
         target = "curve" if self.noisy else request.target
         self.conditioner = Conditioner(source.space, source.solver, draws, target)
         # A set's first β stands for the others in its components.
-        self.working = np.hstack([draws.beta[:, 0], draws.psi, draws.shape])
-        self.tails = [tails_at(source.space, working) for working in self.working]
+        self.working = draws.working
+        self.tails = [tail_parameters(source.space, working) for working in self.working]
         self.effort = Effort.FAIR if seed is None else Effort.FULL
         self.effort = Effort.ROUGH if len(self.working) >= _MANY_SETS else self.effort
         self._last: tuple[slice, dict[tuple[int, int], list[Components]]] | None = None
@@ -93,7 +93,9 @@ class _Sets:
             starts = sorted(r.start for _, h, r in chunk if h is table and r.stop > r.start)
             if not starts:
                 continue
-            mixture = Mixture(self.space, table.take(np.isin(table.starts[table.code], starts)))
+            mixture = IntegratedLikelihood(
+                self.space, table.take(np.isin(table.starts[table.code], starts))
+            )
             for index, working in enumerate(self.working):
                 # One set's components may as well be the same in every call.
                 seed = (self.seed or 0) + index if len(self.working) > 1 else None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpfr_pm.mixture.stack import Tails, normalise
+from hpfr_pm.observation.stack import TailParameters, normalise
 from hpfr_pm.symbolic import Array
 
 #: Newton's steps to a quantile. Most take five, and bisection across a gap between components more.
@@ -16,7 +16,7 @@ _LEAST = 1e-300
 class MixedLaw(NamedTuple):
     """Some rows of one subject, each on its own, at one set of parameters."""
 
-    tails: Tails
+    tails: TailParameters
     length: int  # of the history
     weight: Array  # (components,)
     distance: Array

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import listed, warn
-from hpfr_pm.mixture.likelihood import Mixture
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 from hpfr_pm.solution import Solved
 from hpfr_pm.symbolic import Array
 
@@ -40,11 +40,11 @@ def screened(source: Solved, rows: Rows, labels: pd.Index) -> Rows:
 def _gross(source: Solved, rows: Rows) -> Array:
     """Mark impossible rows one at a time, since each makes its neighbours look so too."""
     draws = source.centre()
-    working = np.median(np.hstack([draws.beta[:, 0], draws.psi, draws.shape]), axis=0)
+    working = np.median(draws.working, axis=0)
     gross, live = np.zeros(len(rows.code), bool), np.arange(len(rows.code))
     while len(live):
         part = rows.take(live)
-        size, p_value = Mixture(source.space, part).as_if_outlying(working)
+        size, p_value = IntegratedLikelihood(source.space, part).as_if_outlying(working)
         worst = np.lexsort([-size, part.code])[part.starts]
         found = live[worst[p_value[worst] < _IMPOSSIBLE]]
         gross[found] = True

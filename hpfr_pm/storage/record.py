@@ -13,9 +13,9 @@ from hpfr_pm.design.learning import parse_formulas, share_origins
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.families import Family
 from hpfr_pm.kernels import Kernel
+from hpfr_pm.likelihood import integrated
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mixture import likelihood as mixture
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.parallel import held_warnings
 from hpfr_pm.solution import METHODS, Results, Solution, solution_of
@@ -201,7 +201,7 @@ def _verify_numbers(solution: Solution, stored: Results, budget: Budget) -> None
     matrices = entries.sum() * steps + entries @ (entries / counts) / 200
     budget.spend(20 * CALL * steps + matrices + CALL * len(counts), "its likelihood")
     if space.design.specification.is_mixture:
-        budget.spend(mixture.work(space.design.rows), "its likelihood")
+        budget.spend(integrated.work(space.design.rows), "its likelihood")
     error = np.sqrt(np.abs(np.nan_to_num(np.diag(stored.cov_params))))
     params = space.natural(estimate.working)
     _agree("estimates", np.allclose(params, stored.params, rtol=1e-9, atol=1e-5 * error))

@@ -8,7 +8,7 @@ from trial import build, trial
 from written_out import MODELS, blocks, model, nu_of
 
 import hpfr_pm as hp
-from hpfr_pm.mle import sandwich
+from hpfr_pm.mle.uncertainty import sandwich
 
 
 def written_out(fit, rows):

@@ -9,7 +9,7 @@ from conftest import dataset
 
 import hpfr_pm as hp
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.search import Search
+from hpfr_pm.mle.search.search import Search
 
 
 def problem_of(model):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from hpfr_pm.likelihood.covariance import Covariance, Key, Point, Values, inputs
+from hpfr_pm.likelihood.covariance import Covariance, CovarianceParameters, Key, Point, inputs
 from hpfr_pm.symbolic import Array, Compiled, Tensor, depends, derivative, in_float64, link
 
 #: Coefficients by (term, power). Those that are zero are left out.
@@ -25,7 +25,9 @@ class StateForm:
     `spare` is how often the rates will be differentiated: each time needs one more power.
     """
 
-    def __init__(self, form: Covariance, a: Point, values: Values, spare: int) -> None:
+    def __init__(
+        self, form: Covariance, a: Point, values: CovarianceParameters, spare: int
+    ) -> None:
         assert form.kernel is not None
         decays = form.kernel.decays(a[0], form.kernel_values(values.kernel))
         random, first = a[form.random_columns], len(decays)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from hpfr_pm.compiled import LANES
 from hpfr_pm.errors import DataError
 from hpfr_pm.likelihood import dense
-from hpfr_pm.likelihood.blocks import LANES, lanes
+from hpfr_pm.likelihood.blocks import lanes
 from hpfr_pm.likelihood.covariance import Covariance
 from hpfr_pm.likelihood.statespace.filter import Filter, by_member
 from hpfr_pm.symbolic import Array

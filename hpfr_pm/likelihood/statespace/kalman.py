@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpfr_pm.likelihood.vectors import (
+from hpfr_pm.compiled.vectors import (
     LANES,
     compiled,
     inlined,

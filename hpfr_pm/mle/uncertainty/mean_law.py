@@ -9,7 +9,7 @@ import numpy as np
 from hpfr_pm.mle.derivatives import mean_information
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.restricted import information_derivatives
-from hpfr_pm.mle.uncertainty import Uncertainty, invert
+from hpfr_pm.mle.uncertainty.asymptotic import Uncertainty, invert
 from hpfr_pm.symbolic import Array
 
 

@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from hpfr_pm.mle.ecme import Run, begin
+from hpfr_pm.mle.climbing.ecme import Run, begin
+from hpfr_pm.mle.climbing.steps import beta_step
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.search import Search
-from hpfr_pm.mle.steps import beta_step
+from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
 #: The longest step, in transformed coordinates.

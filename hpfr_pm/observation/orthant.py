@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpfr_pm.design.censoring import MOST_CENSORED
 from hpfr_pm.symbolic import Array
 
+#: The most censored rows of one subject. Each step of a fit takes seconds at this size.
+MOST_CENSORED = 200
 #: Below this, Φ times a uniform may underflow, so the slower functions of logarithms take over.
 _DEEP = -35.0
 _LOG_ROOT = np.log(2 * np.pi) / 2

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hpfr_pm.mixture.likelihood import Evaluation, Mixture
-from hpfr_pm.mixture.stack import Effort
+from hpfr_pm.likelihood.integrated import Evaluation, IntegratedLikelihood
+from hpfr_pm.mle.climbing.transform import Transform, newton_step
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.transform import Transform, newton_step
+from hpfr_pm.observation.stack import Effort
 from hpfr_pm.symbolic import Array
 
 #: The longest step along a principal direction, and the one that a difference takes.
@@ -54,7 +54,7 @@ class Climb(NamedTuple):
 class MixtureProblem:
     """A mixture, and the problem of ordinary subjects that lends it a penalty and units."""
 
-    mixture: Mixture
+    mixture: IntegratedLikelihood
     ordinary: Problem
 
     def at(self, working: Array, how: Effort | list[Any], order: int = 2) -> Point:

@@ -10,8 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hpfr_pm.mixture import orthant
-from hpfr_pm.mixture.stack import Components, Effort, Slopes, Stack, Tails, normalise, outer
+from hpfr_pm.observation import orthant
+from hpfr_pm.observation.stack import (
+    Components,
+    Effort,
+    Slopes,
+    Stack,
+    TailParameters,
+    normalise,
+    outer,
+)
 from hpfr_pm.symbolic import Array
 
 #: Sobol points, and nodes in √r, at each effort.
@@ -74,7 +82,7 @@ class Nodes(NamedTuple):
     top: Array | None = None  # the largest √r that is interpolated
     rate: Array | None = None  # the nodes are Chebyshev's in asinh(rate √r)
 
-    def root_r(self, split: Split, tails: Tails) -> Array:
+    def root_r(self, split: Split, tails: TailParameters) -> Array:
         """Return the nodes."""
         if self.top is None or self.rate is None:
             return np.sqrt(tails.family.posterior(split.distance, split.n, tails.shape)[0])
@@ -91,12 +99,12 @@ class Nodes(NamedTuple):
         return chebyshev.chebvander(2 * x - 1, size - 1) @ inverse
 
 
-def adapt(stack: Stack, tails: Tails, effort: Effort) -> Nodes | None:
+def adapt(stack: Stack, tails: TailParameters, effort: Effort) -> Nodes | None:
     """Place the nodes, and find the tilt at each."""
     return _nodes(Split(stack), tails, effort) if stack.side.any() else None
 
 
-def _nodes(split: Split, tails: Tails, effort: Effort) -> Nodes:
+def _nodes(split: Split, tails: TailParameters, effort: Effort) -> Nodes:
     (count, size), d, n = split.limits.shape, split.distance, split.n
     points = 1 if size == 1 else POINTS[effort]
     nodes = Nodes(points, np.empty((count, _NODES[effort], size)), np.zeros(count))
@@ -119,7 +127,7 @@ def _nodes(split: Split, tails: Tails, effort: Effort) -> Nodes:
 class Integral:
     """The orthants at the nodes, and their mean over r."""
 
-    def __init__(self, split: Split, tails: Tails, nodes: Nodes, slopes: bool) -> None:
+    def __init__(self, split: Split, tails: TailParameters, nodes: Nodes, slopes: bool) -> None:
         self.split, self.tails, self.nodes = split, tails, nodes
         self.root_r = nodes.root_r(split, tails)
         uniforms = orthant.uniforms(split.limits.shape[1] - 1, nodes.points, split.keys)[:, :, None]
@@ -196,7 +204,7 @@ class Integral:
 
 
 def evaluate(
-    stack: Stack, tails: Tails, choices: Nodes | None, order: int
+    stack: Stack, tails: TailParameters, choices: Nodes | None, order: int
 ) -> tuple[Array, Slopes | None]:
     """Return the log-likelihoods, with derivatives up to `order`."""
     split = Split(stack)
@@ -220,7 +228,7 @@ def evaluate(
     )
 
 
-def components(stack: Stack, tails: Tails, effort: Effort, seed: int | None) -> Components:
+def components(stack: Stack, tails: TailParameters, effort: Effort, seed: int | None) -> Components:
     """Return weighted draws of the censored values: first of r, then from GHK at that r."""
     split = Split(stack)
     (count, rows), each = split.limits.shape, np.arange(len(split.n))[:, None]

@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, models, overload, register_model
 
-from hpfr_pm.likelihood.blocks import LANES
+from hpfr_pm.compiled import LANES
 
 _LLVM = ir.VectorType(ir.DoubleType(), LANES)
 _PAIRS = ir.VectorType(ir.DoubleType(), 2 * LANES)

@@ -6,9 +6,9 @@ import numpy as np
 
 from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.mle import restricted
+from hpfr_pm.mle.climbing.steps import beta_step
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.steps import beta_step
-from hpfr_pm.mle.uncertainty import Uncertainty, square_root
+from hpfr_pm.mle.uncertainty.asymptotic import Uncertainty, square_root
 from hpfr_pm.symbolic import Array
 
 #: Two standard errors out, a quadratic log-likelihood falls by 2. Past this it is far from one.
@@ -32,6 +32,7 @@ class AsymptoticLaw:
 
     def __init__(self, problem: Problem, uncertainty: Uncertainty, reml: bool) -> None:
         self.reml = reml
+        self.space = problem.space
         space, working = problem.space, uncertainty.estimate.working
         self.beta, self.n_psi = working[: space.n_mean], space.form.size
         lower = uncertainty.transform.lower.copy()
@@ -81,4 +82,4 @@ class AsymptoticLaw:
         beta = (self.beta + z @ self.beta_axes.T)[:, None] + rest.reshape(
             count, repeats, len(self.beta)
         )
-        return Draws(beta, value[:, : self.n_psi], value[:, self.n_psi :])
+        return self.space.as_draws(np.hstack([beta[:, 0], value]))._replace(beta=beta)

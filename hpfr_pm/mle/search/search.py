@@ -8,11 +8,12 @@ import numpy as np
 
 from hpfr_pm.errors import DataError
 from hpfr_pm.families import Normal
-from hpfr_pm.mle import guesses, starts, steps
-from hpfr_pm.mle.degeneracy import is_degenerate, merit
-from hpfr_pm.mle.ecme import Run, begin, iterate
-from hpfr_pm.mle.peak import Peak
+from hpfr_pm.mle.climbing import steps
+from hpfr_pm.mle.climbing.degeneracy import is_degenerate, merit
+from hpfr_pm.mle.climbing.ecme import Run, begin, iterate
 from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.mle.search import guesses, starts
+from hpfr_pm.mle.search.peak import Peak
 from hpfr_pm.symbolic import Array
 
 #: Log-likelihoods this close are a tie, which goes to the first run, or to the simpler model.

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpfr_pm.families import Family, ScaleMixture
 from hpfr_pm.families.base import Terms
-from hpfr_pm.likelihood.dense import inverse_roots
+from hpfr_pm.linalg import inverse_roots
 from hpfr_pm.symbolic import Array
 
 #: A component with less weight than this is dropped.
@@ -56,7 +56,7 @@ class Stack(NamedTuple):
         return inverse_roots(sigma, self.lengths.tolist())
 
 
-class Tails(NamedTuple):
+class TailParameters(NamedTuple):
     """A family at its shapes, and the share and inflation of any outlying readings."""
 
     family: Family
@@ -122,7 +122,9 @@ class Components(NamedTuple):
         np.put_along_axis(result, self.places, np.sum(self.root**2, axis=-1), -1)
         return result
 
-    def draw(self, tails: Tails, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(
+        self, tails: TailParameters, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Draw one subject's shifts, (count, rows), and its r with each."""
         spots = rng.permutation((np.arange(count) + rng.random()) / count)
         which = np.searchsorted(np.cumsum(self.weight)[:-1], spots)
@@ -138,16 +140,16 @@ class Components(NamedTuple):
 class Method(Protocol):
     """A way to sum over a subject's components. Its module is the object."""
 
-    def adapt(self, stack: Stack, tails: Tails, effort: Effort) -> Any:
+    def adapt(self, stack: Stack, tails: TailParameters, effort: Effort) -> Any:
         """Make the choices that suit these parameters. With them held, the sum is smooth."""
 
     def evaluate(
-        self, stack: Stack, tails: Tails, choices: Any, order: int
+        self, stack: Stack, tails: TailParameters, choices: Any, order: int
     ) -> tuple[Array, Slopes | None]:
         """Return the log-likelihoods; from order 1 their slopes, and at 2 the curvature."""
 
     def components(
-        self, stack: Stack, tails: Tails, effort: Effort, seed: int | None
+        self, stack: Stack, tails: TailParameters, effort: Effort, seed: int | None
     ) -> Components:
         """Return weighted components. A seed varies those that are drawn."""
 

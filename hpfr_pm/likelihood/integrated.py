@@ -10,10 +10,10 @@ from hpfr_pm.likelihood import dense
 from hpfr_pm.likelihood.blocks import Block, pack
 from hpfr_pm.likelihood.covariance import diagonal
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.mixture import censored, outlying
-from hpfr_pm.mixture.left_out import left_out
-from hpfr_pm.mixture.stack import Components, Effort, Method, Stack, Tails
-from hpfr_pm.mixture.suspects import Ordinary
+from hpfr_pm.observation import censored, outlying
+from hpfr_pm.observation.left_out import left_out
+from hpfr_pm.observation.stack import Components, Effort, Method, Stack, TailParameters
+from hpfr_pm.observation.suspects import Ordinary
 from hpfr_pm.symbolic import Array
 
 #: Entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
@@ -51,17 +51,18 @@ def work(rows: Rows) -> float:
     return float(np.sum(_WORK_A_ROW * n + n**3))
 
 
-def tails_at(space: ParameterSpace, working: Array) -> Tails:
+def tail_parameters(space: ParameterSpace, working: Array) -> TailParameters:
     """Split a working vector's shapes into the family's and the noise's."""
     family, noise = space.family, space.design.specification.noise
-    shape = list(working[space.shape])
-    own = dict(zip(noise.free, shape[len(family.free) :], strict=True)) if noise else {}
+    own = dict(zip(noise.free, working[space.blocks["observation"]], strict=True)) if noise else {}
     if "share" in own:  # at exactly 0 a flip's odds have no logarithm
         own["share"] = max(own["share"], 1e-300)
-    return Tails(family, shape[: len(family.free)], **own, **(noise.fixed if noise else {}))
+    return TailParameters(
+        family, list(working[space.shape]), **own, **(noise.fixed if noise else {})
+    )
 
 
-class Mixture:
+class IntegratedLikelihood:
     """Some subjects' rows, fitted or new, in blocks that share a method."""
 
     def __init__(self, space: ParameterSpace, rows: Rows | None = None) -> None:
@@ -108,7 +109,7 @@ class Mixture:
 
         Raises LinAlgError where some Σ is singular.
         """
-        space, tails, size = self.space, tails_at(self.space, working), self.space.n_mean
+        space, tails, size = self.space, tail_parameters(self.space, working), self.space.n_mean
         noise = space.design.specification.noise
         free = [name in noise.free for name in ("share", "inflation")] if noise else [False] * 2
         (logliks, weight, distance), score = np.zeros((3, len(self.rows.counts))), 0.0 * working
@@ -132,7 +133,8 @@ class Mixture:
             distance[block.subjects] = np.maximum(stack.lengths + 2 * swelling, 0) / slopes.weight
             for (at,), values in by_noise.items():
                 score[size + at] += np.sum(variances * values)
-            score[space.shape] += np.hstack([slopes.shape, slopes.outlying[:, free]]).sum(axis=0)
+            score[space.shape] += slopes.shape.sum(axis=0)
+            score[space.blocks["observation"]] += slopes.outlying[:, free].sum(axis=0)
             if order == 2 and slopes.curvature:
                 curvature += [
                     flat.T @ (part @ mean).reshape(flat.shape) for part in slopes.curvature
@@ -145,7 +147,7 @@ class Mixture:
         self, working: Array, effort: Effort, seed: int | None = None
     ) -> Iterator[tuple[int, Components]]:
         """Yield each subject's place and its components, less those of no weight."""
-        tails = tails_at(self.space, working)
+        tails = tail_parameters(self.space, working)
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, effort, seed)
             for at, (subject, length) in enumerate(zip(block.subjects, stack.lengths, strict=True)):
@@ -153,14 +155,17 @@ class Mixture:
 
     def outlier_probability(self, working: Array) -> Array:
         """Return each row's chance of being outlying, given all its subject's rows."""
-        result, tails = np.empty(len(self._residual)), tails_at(self.space, working)
+        result, tails = np.empty(len(self._residual)), tail_parameters(self.space, working)
         for block, stack in self.stacks(working):
             result[block.rows] = outlying.probabilities(stack, tails)
         return result[:-1]
 
     def expectations(self, working: Array) -> Expectations:
         """Average over the components."""
-        (shift, spread), tails = np.empty((2, len(self._residual))), tails_at(self.space, working)
+        (shift, spread), tails = (
+            np.empty((2, len(self._residual))),
+            tail_parameters(self.space, working),
+        )
         p_value = np.empty(len(self.rows.counts))
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, Effort.FULL, None)
@@ -181,7 +186,7 @@ class Mixture:
 
     def left_out(self, working: Array) -> Array:
         """Return each row's standardised error and its p-value, (2, rows); NaN where censored."""
-        result, tails = np.empty((2, len(self.rows.y))), tails_at(self.space, working)
+        result, tails = np.empty((2, len(self.rows.y))), tail_parameters(self.space, working)
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, Effort.FAIR, None)
             for at, subject in enumerate(block.subjects):
@@ -193,7 +198,7 @@ class Mixture:
 
         No set of outlying rows allows more, so the p-values are conservative.
         """
-        result, tails = np.empty((2, len(self._residual))), tails_at(self.space, working)
+        result, tails = np.empty((2, len(self._residual))), tail_parameters(self.space, working)
         for block, stack in self.stacks(working):
             wide = Ordinary.of(stack, tails, stack.real)
             z = wide.solved / np.sqrt(np.diagonal(wide.precision, axis1=1, axis2=2) + ~stack.real)
@@ -205,7 +210,7 @@ class Mixture:
 
     def drawn_shift(self, working: Array) -> Array:
         """Draw every row's shift, the same each time. Less it, the responses are ordinary."""
-        shift, tails = np.empty(len(self.rows.y)), tails_at(self.space, working)
+        shift, tails = np.empty(len(self.rows.y)), tail_parameters(self.space, working)
         rng = np.random.default_rng(0)
         for subject, found in self.components(working, Effort.ROUGH):
             shift[self.rows.of(subject)] = found.draw(tails, 1, rng)[0][0]

@@ -10,7 +10,7 @@ from brute_force import TRUTH, censor, model, series, truth
 from matplotlib import pyplot as plt
 
 import hpfr_pm as hp
-from hpfr_pm.mixture.likelihood import Mixture
+from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 
 matplotlib.use("Agg")
 OPTIONS = {"outlying": {"noise": hp.OutlyingReadings()}, "censored": {"censored": "flag"}}
@@ -52,7 +52,7 @@ def test_the_score_is_the_slope_of_the_likelihood(options, others):
     working = np.array([0.1, -0.1, *rest])
     if "noise" in options:
         working[-2:] = 0.1, 30
-    mixture = Mixture(space)
+    mixture = IntegratedLikelihood(space)
     found = mixture.evaluate(working, 2)
     for index, step in enumerate(1e-5 * np.eye(len(working))):
         up, down = (mixture.evaluate(working + side * step, 1, found.choices) for side in (1, -1))

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpfr_pm.families import StudentT
 from hpfr_pm.likelihood.summaries import Summaries, Whitened
+from hpfr_pm.mle.climbing.steps import beta_step
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.steps import beta_step
 from hpfr_pm.symbolic import Array
 
 #: A sample's matrices hold about this many entries. It pays on a table of three times as many.

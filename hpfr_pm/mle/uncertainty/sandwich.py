@@ -14,9 +14,9 @@ from scipy import linalg
 from hpfr_pm.design.rank import triangle
 from hpfr_pm.errors import listed, warn
 from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.mle.mean_law import JointTest, MeanLaw
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.uncertainty import invert
+from hpfr_pm.mle.uncertainty.asymptotic import invert
+from hpfr_pm.mle.uncertainty.mean_law import JointTest, MeanLaw
 from hpfr_pm.symbolic import Array
 
 #: A row with a leverage this close to 1 is fitted exactly, so its residual says nothing.

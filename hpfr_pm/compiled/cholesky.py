@@ -11,8 +11,8 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from hpfr_pm.likelihood.blocks import LONGEST_IN_LANES
-from hpfr_pm.likelihood.vectors import LANES, inner_loop, load, root, scratch, splat, store
+from hpfr_pm.compiled import LONGEST_IN_LANES
+from hpfr_pm.compiled.vectors import LANES, inner_loop, load, root, scratch, splat, store
 from hpfr_pm.symbolic import Array
 
 

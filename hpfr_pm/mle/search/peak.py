@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from hpfr_pm.mle.ecme import Run
+from hpfr_pm.mle.climbing.ecme import Run
 from hpfr_pm.mle.problem import Problem, State
 
 #: In the stress study, rival lengthscales are rare where log ℓ has a smaller standard error.

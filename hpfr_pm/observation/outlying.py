@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpfr_pm.mixture import suspects
-from hpfr_pm.mixture.stack import (
+from hpfr_pm.observation import suspects
+from hpfr_pm.observation.stack import (
     NEGLIGIBLE,
     Components,
     Effort,
     Slopes,
     Stack,
-    Tails,
+    TailParameters,
     normalise,
     outer,
 )
-from hpfr_pm.mixture.suspects import Flips, Ordinary, growth
+from hpfr_pm.observation.suspects import Flips, Ordinary, growth
 from hpfr_pm.symbolic import Array
 
 #: Rows are enumerated from this much doubt, at each effort. Their number is rounded up to one of
@@ -49,7 +49,7 @@ class Sets(NamedTuple):
     doubtful: Array  # (members, enumerated): places among the rows
 
 
-def adapt(stack: Stack, tails: Tails, effort: Effort) -> list[Sets]:
+def adapt(stack: Stack, tails: TailParameters, effort: Effort) -> list[Sets]:
     """Choose each subject's likeliest set, and the rows to enumerate."""
     outlying, doubt = suspects.find(stack, tails, effort is Effort.ROUGH)
     order, n = np.argsort(-doubt, axis=1, kind="stable"), stack.lengths
@@ -74,7 +74,7 @@ class Branches:
     With V the enumerated rows of the likeliest set's precision P, a branch has P − V′KV.
     """
 
-    def __init__(self, stack: Stack, tails: Tails, sets: Sets) -> None:
+    def __init__(self, stack: Stack, tails: TailParameters, sets: Sets) -> None:
         self.stack, self.tails, self.sets = stack.take(sets.members), tails, sets
         stack, doubtful = self.stack, sets.doubtful
         self.each, (count, size) = np.arange(len(doubtful))[:, None], doubtful.shape
@@ -252,7 +252,7 @@ def _joined(choices: list[Sets], parts: list[Array]) -> Array:
 
 
 def evaluate(
-    stack: Stack, tails: Tails, choices: list[Sets], order: int
+    stack: Stack, tails: TailParameters, choices: list[Sets], order: int
 ) -> tuple[Array, Slopes | None]:
     """Return the log-likelihoods, with derivatives up to `order`."""
     logliks, slopes = [], []
@@ -270,7 +270,7 @@ def evaluate(
     return _joined(choices, logliks), Slopes._make([*joined, curvature])
 
 
-def probabilities(stack: Stack, tails: Tails) -> Array:
+def probabilities(stack: Stack, tails: TailParameters) -> Array:
     """Return each row's chance of being outlying, given all its subject's rows."""
     choices = adapt(stack, tails, Effort.FULL)
     groups = (Branches(stack, tails, sets) for sets in choices)
@@ -285,7 +285,7 @@ def _strata(rows: int, size: int) -> Array:
     return (ranks + offsets[:, None]).reshape(rows, -1) / size
 
 
-def components(stack: Stack, tails: Tails, effort: Effort, seed: int | None) -> Components:
+def components(stack: Stack, tails: TailParameters, effort: Effort, seed: int | None) -> Components:
     """Return likely sets, each weighted by its exact likelihood."""
     uniforms = _strata(stack.residual.shape[1] + 1, size := _SETS[effort])
     if seed is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hpfr_pm.mixture.stack import Stack, Tails, outer
+from hpfr_pm.observation.stack import Stack, TailParameters, outer
 from hpfr_pm.symbolic import Array
 
 #: Pairs are tried among all rows and this many suspects, plus a tenth of the subject's rows.
@@ -26,7 +26,7 @@ class Flips(NamedTuple):
     odds: Array
 
     @classmethod
-    def of(cls, stack: Stack, tails: Tails, outlying: Array) -> "Flips":
+    def of(cls, stack: Stack, tails: TailParameters, outlying: Array) -> "Flips":
         """Describe the flips away from a set. Padding cannot be flipped."""
         sign, real = 1 - 2.0 * outlying, stack.real
         odds = np.where(real, sign * special.logit(tails.share), -np.inf)
@@ -42,7 +42,7 @@ class Ordinary(NamedTuple):
     height: Array  # the log of prior times likelihood, less g
 
     @classmethod
-    def of(cls, stack: Stack, tails: Tails, outlying: Array) -> "Ordinary":
+    def of(cls, stack: Stack, tails: TailParameters, outlying: Array) -> "Ordinary":
         """Factorise with the rows that `outlying` marks inflated."""
         roots, logdet = stack.factorise(stack.sigma(outlying * (tails.inflation - 1) * stack.noise))
         white = roots @ stack.residual[:, :, None]
@@ -52,12 +52,12 @@ class Ordinary(NamedTuple):
         return cls(roots.mT @ roots, solved, distance, height)
 
 
-def growth(change: Array, precision: Array, tails: Tails) -> Array:
+def growth(change: Array, precision: Array, tails: TailParameters) -> Array:
     """Return the factor by which a flip multiplies |Σ|, kept in its range against rounding."""
     return np.maximum(1 + change * precision, 1 / tails.inflation)
 
 
-def find(stack: Stack, tails: Tails, rough: bool) -> tuple[Array, Array]:
+def find(stack: Stack, tails: TailParameters, rough: bool) -> tuple[Array, Array]:
     """Return the best set that greedy searches find, and the doubt that hangs on each row.
 
     Doubt is the share of the likelihood that goes amiss if that row is flipped independently.
@@ -91,7 +91,7 @@ def _oddest(stack: Stack, squares: Array) -> Array:
 
 
 def _climb(
-    stack: Stack, tails: Tails, outlying: Array, state: Ordinary, rough: bool
+    stack: Stack, tails: TailParameters, outlying: Array, state: Ordinary, rough: bool
 ) -> tuple[Array, Array]:
     """Flip the best row, or else the best pair, while that gains. Changes its arguments."""
     (change, odds), doubt = Flips.of(stack, tails, outlying), np.zeros(outlying.shape)
@@ -137,7 +137,7 @@ def _climb(
 
 
 def _gains(
-    tails: Tails, n: Array, flips: Flips, diagonal: Array, solved: Array, distance: Array
+    tails: TailParameters, n: Array, flips: Flips, diagonal: Array, solved: Array, distance: Array
 ) -> tuple[Array, Array]:
     """Return each flip's gain in log prior times likelihood, and the distance after it."""
     factor = growth(flips.change, diagonal, tails)
@@ -147,7 +147,13 @@ def _gains(
 
 
 def _pairs(
-    tails: Tails, n: Array, flips: Flips, now: Ordinary, single: Array, moved: Array, inside: Array
+    tails: TailParameters,
+    n: Array,
+    flips: Flips,
+    now: Ordinary,
+    single: Array,
+    moved: Array,
+    inside: Array,
 ) -> tuple[Array, Array]:
     """Return the chief suspects, and the gain of flipping each along with each other row."""
     each, width = np.arange(len(n))[:, None], single.shape[1]

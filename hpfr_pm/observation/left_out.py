@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from hpfr_pm.mixture.stack import Components, Stack, Tails
+from hpfr_pm.observation.stack import Components, Stack, TailParameters
 from hpfr_pm.symbolic import Array
 
 
-def left_out(stack: Stack, tails: Tails, found: Components, at: int) -> tuple[Array, Array]:
+def left_out(
+    stack: Stack, tails: TailParameters, found: Components, at: int
+) -> tuple[Array, Array]:
     """Return one subject's standardised errors and their p-values, averaged over its components.
 
     Each row is measured as an ordinary reading, whether or not the component has it as one.

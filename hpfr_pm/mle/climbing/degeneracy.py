@@ -7,8 +7,8 @@ variance shrinks. As with a normal mixture, the estimate that is wanted is the b
 import numpy as np
 
 from hpfr_pm.errors import listed
+from hpfr_pm.mle.climbing.ecme import Run
 from hpfr_pm.mle.derivatives import quadratic
-from hpfr_pm.mle.ecme import Run
 from hpfr_pm.mle.problem import NOISE_FLOOR, Problem, State
 from hpfr_pm.symbolic import Array
 

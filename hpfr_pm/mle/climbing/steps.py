@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from hpfr_pm.mle.climbing.transform import Transform, newton_step
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array
 

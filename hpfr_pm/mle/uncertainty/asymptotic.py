@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
+from hpfr_pm.mle.climbing.transform import Transform
 from hpfr_pm.mle.estimate import Estimate
-from hpfr_pm.mle.transform import Transform
 from hpfr_pm.symbolic import Array
 
 #: A Cholesky entry this small, in the transform's units, is zero.

@@ -8,11 +8,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from hpfr_pm.mle import guesses, steps
-from hpfr_pm.mle.degeneracy import is_degenerate
-from hpfr_pm.mle.ecme import Run
-from hpfr_pm.mle.peak import Peak
+from hpfr_pm.mle.climbing import steps
+from hpfr_pm.mle.climbing.degeneracy import is_degenerate
+from hpfr_pm.mle.climbing.ecme import Run
 from hpfr_pm.mle.problem import Problem, State
+from hpfr_pm.mle.search import guesses
+from hpfr_pm.mle.search.peak import Peak
 from hpfr_pm.symbolic import Array
 
 #: Up to this many subjects, or rows, any one of them can make a maximum of its own.

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from hpfr_pm.mle.climbing.steps import SETTLED, settle, solve_positive
+from hpfr_pm.mle.climbing.transform import Transform, newton_step
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.steps import SETTLED, settle, solve_positive
-from hpfr_pm.mle.transform import Transform, newton_step
 from hpfr_pm.symbolic import Array
 
 #: The longest step along a principal direction: a factor of e² in a variance or a length.

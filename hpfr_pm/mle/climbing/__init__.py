@@ -1,0 +1,1 @@
+"""Climbing from one start to the maximum near it."""

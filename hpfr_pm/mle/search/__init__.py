@@ -1,0 +1,1 @@
+"""Choosing starts, so that the highest of several maxima is found."""

@@ -1,0 +1,1 @@
+"""The uncertainty of an estimate: standard errors, intervals and draws."""
