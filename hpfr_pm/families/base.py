@@ -43,6 +43,11 @@ class Family(Frozen):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     #: Working values at which the family is normal for every practical purpose.
     normal_limit: ClassVar[tuple[float, ...] | None] = None
+    #: Whether the normal family is an ordinary boundary point of this one. The likelihood ratio
+    #: between the two is then an even mixture of χ² laws.
+    regular_at_normal: ClassVar[bool] = False
+    #: Whether Fisher's expected information describes the data that one actually meets.
+    expected_information_usable: ClassVar[bool] = True
 
     def __init__(self, **fixed: float | None) -> None:
         known = {parameter.name: parameter for parameter in self.parameters}
@@ -57,6 +62,16 @@ class Family(Frozen):
 
     def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (), self.fixed
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether every subject has the same r, whatever values the free shapes take."""
+        return False
+
+    @property
+    def reaches_normal(self) -> bool:
+        """Whether the free shapes can take the family to the normal one, if only in a limit."""
+        return self.normal_limit is not None and bool(self.free)
 
     def log_term(self, *distance_and_length: Any, **shapes: Any) -> Tensor:
         """Build g(d, n, **shapes) as a PyTensor graph, with the shapes in natural units."""

@@ -32,6 +32,10 @@ class Contaminated(Family):
     def __init__(self, nu: float | None = None, gamma: float | None = None) -> None:
         super().__init__(nu=nu, gamma=gamma)
 
+    @property
+    def is_normal(self) -> bool:
+        return 1 in self.fixed.values()
+
     def log_term(self, d: Tensor, n: Tensor, nu: Tensor, gamma: Tensor) -> Tensor:
         wide = pt.log(nu) + n / 2 * pt.log(gamma) - gamma * d / 2
         narrow = pt.log1p(-nu) - d / 2

@@ -35,11 +35,22 @@ class ExponentialPower(ScaleMixture):
     parameters = (
         Parameter("shape", "positive", _LEAST, _MOST, starts=(1.2, 1.95), limits=(0.0, 2.0)),
     )
+    # Its r has no variance, and from shape 1 down no mean. The expected information therefore
+    # rests on subjects too precise ever to be seen.
+    expected_information_usable = False
 
     def __init__(self, shape: float | None = None) -> None:
         super().__init__(shape=shape)
         if shape is not None and not (_LEAST <= shape <= _MOST or shape == 2):
             raise DataError(f"shape={shape!r} must be from {_LEAST} to {_MOST}, or exactly 2.")
+
+    @property
+    def is_normal(self) -> bool:
+        return self.fixed.get("shape") == 2
+
+    @property
+    def reaches_normal(self) -> bool:
+        return bool(self.free)
 
     def _line(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         """Return the slope and intercept that turn log r into the stable table's variable."""

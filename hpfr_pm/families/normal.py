@@ -16,6 +16,10 @@ class Normal(Family):
     def __init__(self) -> None:
         super().__init__()
 
+    @property
+    def is_normal(self) -> bool:
+        return True
+
     def log_term(self, d: Tensor, n: Tensor) -> Tensor:
         return -0.5 * d
 

@@ -33,6 +33,7 @@ class StudentT(Family):
 
     parameters = (Parameter("nu", "tail", 1e-7, 10.0, starts=(0.25,)),)
     normal_limit = (1e-7,)
+    regular_at_normal = True
 
     def __init__(self, nu: float | None = None) -> None:
         super().__init__(nu=nu)
