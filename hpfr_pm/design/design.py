@@ -62,6 +62,26 @@ class Design(Reader):
         )
 
     @property
+    def has_rows(self) -> bool:
+        """Whether `rows` and `data` can be had. A file saved without data has neither."""
+        return True
+
+    @property
+    def n_rows(self) -> int:
+        """The number of fitted rows."""
+        return len(self.data)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of fitted subjects."""
+        return len(self.rows.subjects)
+
+    def range_of(self, name: str) -> tuple[float, float]:
+        """Return the least and the greatest fitted value of the time or a numeric predictor."""
+        values = self.columns[name].read(self.data[name])
+        return float(values.min()), float(values.max())
+
+    @property
     def clusters(self) -> Array:
         """Each subject's cluster, numbered from 0. By default each subject is one."""
         name, rows = self.specification.cluster, self.rows

@@ -119,6 +119,12 @@ class Reader:
         """The columns from which a response is predicted."""
         return list(dict.fromkeys(name for part in PARTS[1:] for name in self.needs[part]))
 
+    @property
+    def empty_rows(self) -> Rows:
+        """No rows, in matrices of the right widths: the history of a subject who is not known."""
+        nothing = pd.DataFrame({name: [] for name in self.specification.subject_columns})
+        return self.read(nothing, (), "new")
+
     def table(self, data: Any, argument: str) -> pd.DataFrame:
         """Return a user's table in pandas."""
         return as_frame(data, self.columns, argument)
