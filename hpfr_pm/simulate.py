@@ -122,10 +122,8 @@ def responses(
             )
     sd = np.sqrt(truth.solver.noise(truth.draws.psi, space.points(rows))[0])
     noise = sd * spread[rows.code] * rng.standard_normal(len(random))
-    outlying = rng.random(len(noise)) < tails.share if tails.share else np.zeros(len(noise), bool)
-    noise[outlying] *= np.sqrt(tails.inflation)
+    noise, marks = space.design.specification.observation.contaminate(noise, tails, rng)
     mean = rows.mean @ natural[: space.n_mean]
     columns = {"response": mean + random + noise, "mean": mean, "random": random, "r": r[rows.code]}
-    table = request.frame(columns | {"outlying": outlying.astype(int)})
-    marks = table.pop("outlying").astype(bool)
-    return table if space.design.specification.noise is None else table.assign(outlying=marks)
+    table = request.frame(columns | {name: mark.astype(int) for name, mark in marks.items()})
+    return table.astype(dict.fromkeys(marks, bool))

@@ -3,23 +3,21 @@
 import numpy as np
 import pandas as pd
 
+from hpfr_pm.inference import readings
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.solution import MixtureSolution, Solution
+from hpfr_pm.solution import Solution
 
 
 def table(solution: Solution) -> pd.DataFrame:
     """Return each subject's length, distance, weight and p-value."""
-    space, rows = solution.space, solution.design.rows
-    d, shape = solution.estimate.distance, solution.shape
-    n = rows.counts.astype(float)
+    rows = solution.design.rows
+    weight, p_value = readings.of(solution).subject_weights()
     columns = {
         "n": rows.counts,
-        "distance": d,
-        "weight": space.family.terms(d, n, shape).weight,
-        "p_value": space.family.p_value(d, n, shape),
+        "distance": solution.estimate.distance,
+        "weight": weight,
+        "p_value": p_value,
     }
-    if isinstance(solution, MixtureSolution):
-        columns |= {name: getattr(solution.expectations, name) for name in ("weight", "p_value")}
     return pd.DataFrame(columns, index=rows.subjects.copy())
 
 

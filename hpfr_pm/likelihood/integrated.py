@@ -1,6 +1,6 @@
 """The likelihood of all subjects, where readings may be outlying or censored."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,11 @@ from hpfr_pm.likelihood import dense
 from hpfr_pm.likelihood.blocks import Block, pack
 from hpfr_pm.likelihood.covariance import diagonal
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.observation import censored, outlying
+from hpfr_pm.observation.censored import integral as censored
 from hpfr_pm.observation.left_out import left_out
+from hpfr_pm.observation.outlying import sums as outlying
+from hpfr_pm.observation.outlying.suspects import Ordinary
 from hpfr_pm.observation.stack import Components, Effort, Method, Stack, TailParameters
-from hpfr_pm.observation.suspects import Ordinary
 from hpfr_pm.symbolic import Array
 
 #: Entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
@@ -52,14 +53,10 @@ def work(rows: Rows) -> float:
 
 
 def tail_parameters(space: ParameterSpace, working: Array) -> TailParameters:
-    """Split a working vector's shapes into the family's and the noise's."""
-    family, noise = space.family, space.design.specification.noise
-    own = dict(zip(noise.free, working[space.blocks["observation"]], strict=True)) if noise else {}
-    if "share" in own:  # at exactly 0 a flip's odds have no logarithm
-        own["share"] = max(own["share"], 1e-300)
-    return TailParameters(
-        family, list(working[space.shape]), **own, **(noise.fixed if noise else {})
-    )
+    """Gather the family's shapes and the observation model's parameters from a working vector."""
+    observation = space.design.specification.observation
+    shape = list(working[space.blocks["family"]])
+    return observation.tails(space.family, shape, working[space.blocks["observation"]])
 
 
 class IntegratedLikelihood:
@@ -85,7 +82,7 @@ class IntegratedLikelihood:
     @property
     def method(self) -> Method:
         """The way to sum over a subject's components."""
-        return censored if self.space.design.specification.noise is None else outlying
+        return self.space.design.specification.observation.method
 
     def stacks(self, working: Array) -> Iterator[tuple[Block, Stack]]:
         """Yield each block with its matrices."""
@@ -110,8 +107,6 @@ class IntegratedLikelihood:
         Raises LinAlgError where some Σ is singular.
         """
         space, tails, size = self.space, tail_parameters(self.space, working), self.space.n_mean
-        noise = space.design.specification.noise
-        free = [name in noise.free for name in ("share", "inflation")] if noise else [False] * 2
         (logliks, weight, distance), score = np.zeros((3, len(self.rows.counts))), 0.0 * working
         curvature, made = np.zeros((2, size, size)), []
         for index, block in enumerate(self.blocks):
@@ -134,7 +129,7 @@ class IntegratedLikelihood:
             for (at,), values in by_noise.items():
                 score[size + at] += np.sum(variances * values)
             score[space.shape] += slopes.shape.sum(axis=0)
-            score[space.blocks["observation"]] += slopes.outlying[:, free].sum(axis=0)
+            score[space.blocks["observation"]] += slopes.outlying.sum(axis=0)
             if order == 2 and slopes.curvature:
                 curvature += [
                     flat.T @ (part @ mean).reshape(flat.shape) for part in slopes.curvature
@@ -153,12 +148,16 @@ class IntegratedLikelihood:
             for at, (subject, length) in enumerate(zip(block.subjects, stack.lengths, strict=True)):
                 yield int(subject), found.of(at, int(length))
 
-    def outlier_probability(self, working: Array) -> Array:
-        """Return each row's chance of being outlying, given all its subject's rows."""
+    def by_row(self, working: Array, measure: Callable[[Stack, TailParameters], Array]) -> Array:
+        """Apply a function to each stack of subjects, and return its value for each row."""
         result, tails = np.empty(len(self._residual)), tail_parameters(self.space, working)
         for block, stack in self.stacks(working):
-            result[block.rows] = outlying.probabilities(stack, tails)
+            result[block.rows] = measure(stack, tails)
         return result[:-1]
+
+    def outlier_probability(self, working: Array) -> Array:
+        """Return each row's chance of being outlying, given all its subject's rows."""
+        return self.by_row(working, outlying.probabilities)
 
     def expectations(self, working: Array) -> Expectations:
         """Average over the components."""

@@ -1,22 +1,15 @@
 """Noise in which single readings may be wild."""
 
 from dataclasses import dataclass
-from math import inf
 
 from hpfr_pm.errors import DataError
+from hpfr_pm.observation.outlying.readings import (
+    LEAST_INFLATION,  # noqa: F401
+    MOST_INFLATION,
+    MOST_SHARE,
+    Outlying,
+)
 from hpfr_pm.parameter import Parameter, fixed_value
-
-#: Past half, the outlying readings would be the ordinary ones. An estimate stays under a quarter,
-#: and at three times the noise's sd or more: beyond that, chance alone splits clean noise in two.
-_MOST_SHARE, _MOST_ESTIMATED, LEAST_INFLATION = 0.5, 0.25, 9.0
-#: As far as a row can be deflated again with some digits left.
-_MOST_INFLATION = 1e12
-_PARAMETERS = {
-    "share": Parameter("noise.share", "ratio", 1e-10, _MOST_ESTIMATED, limits=(0.0, _MOST_SHARE)),
-    "inflation": Parameter(
-        "noise.inflation", "positive", LEAST_INFLATION, _MOST_INFLATION, limits=(1.0, inf)
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -39,8 +32,9 @@ class OutlyingReadings:
     inflation: float | None = None
 
     def __post_init__(self) -> None:
-        for name, most in ("share", _MOST_SHARE), ("inflation", _MOST_INFLATION):
-            if (value := getattr(self, name)) is not None:
+        for name, most in ("share", MOST_SHARE), ("inflation", MOST_INFLATION):
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, fixed_value(name, value, most))
         if self.inflation is not None and self.inflation <= 1:
             raise DataError(
@@ -56,7 +50,8 @@ class OutlyingReadings:
     @property
     def free(self) -> dict[str, Parameter]:
         """The parameters that are estimated, by name."""
-        return {name: free for name, free in _PARAMETERS.items() if name not in self.fixed}
+        free = Outlying(self.share, self.inflation).free
+        return {parameter.name.removeprefix("noise."): parameter for parameter in free}
 
     def __repr__(self) -> str:
         return f"OutlyingReadings({', '.join(f'{k}={v!r}' for k, v in self.fixed.items())})"

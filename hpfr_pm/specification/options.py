@@ -1,14 +1,17 @@
 """The model's options, each declared once."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, MISSING, dataclass, field, fields
+from dataclasses import KW_ONLY, MISSING, dataclass, field, fields, replace
 from functools import partial
+from math import inf, isnan
+from numbers import Real
 from types import NoneType
 from typing import Any, get_args
 
 from hpfr_pm.errors import DataError, check_choice
 from hpfr_pm.families import FAMILIES, Family, StudentT
 from hpfr_pm.kernels import KERNELS, Kernel, SquaredExponential
+from hpfr_pm.observation import Censored, Exact, Observation, Outlying
 from hpfr_pm.specification.noise import OutlyingReadings
 from hpfr_pm.specification.nystrom import Nystrom
 from hpfr_pm.specification.spline import BSpline
@@ -39,6 +42,28 @@ def _columns(name: str, value: Any) -> str | tuple[str, ...]:
     several = isinstance(value, list | tuple) and len(value)
     names = tuple(dict.fromkeys(_column(name, one) for one in (value if several else [value])))
     return names if len(names) > 1 else names[0]
+
+
+def _bounds(name: str, value: Any) -> tuple[float | None, float | None] | None:
+    """Return a lower and an upper bound, with None for an open end; or None for no bound at all."""
+    example = f"such as {name}=(0, 30), or (0, None) for a lower bound alone"
+    ends = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise DataError(f"{name}={value!r} must be a pair, {example}.")
+    for end in ends:
+        number = isinstance(end, Real) and not isinstance(end, bool) and not isnan(end)
+        if not number and end is not None:
+            raise DataError(f"{name}={value!r} must hold numbers or None, {example}.")
+    lower = -inf if ends[0] is None else float(ends[0])
+    upper = inf if ends[1] is None else float(ends[1])
+    if lower >= upper:
+        raise DataError(
+            f"{name}={value!r} leaves the response no room. Give the lower bound first, and an "
+            f"upper one above it, {example}."
+        )
+    if lower == -inf and upper == inf:
+        return None
+    return None if lower == -inf else lower, None if upper == inf else upper
 
 
 def _choice(choices: tuple[str, ...], name: str, value: Any) -> str:
@@ -95,6 +120,7 @@ class Specification:
     cluster: str | None = _option(_column, None)
     noise: OutlyingReadings | None = _option(partial(_instance, OutlyingReadings, ""), None)
     censored: str | None = _option(_column, None)
+    response_bounds: tuple[float | None, float | None] | None = _option(_bounds, None)
 
     def __post_init__(self) -> None:
         for option in fields(self)[1:]:
@@ -108,28 +134,35 @@ class Specification:
                 f"subject= and time= are both {self.time!r}. Name two different columns."
             )
         if self.kernel is not None and self.approximation is not None:
-            self.refuse_mixture(
+            self.observation.refuse(
                 "approximation=hp.Nystrom()", "Drop approximation=, or thin the rows."
             )
         if self.cluster is not None:
-            self.refuse_mixture("cluster=, which is for robust errors,", "Drop cluster=.")
+            self.observation.refuse("cluster=, which is for robust errors,", "Drop cluster=.")
         if self.noise is not None and self.censored is not None:
             raise DataError("noise= and censored= do not work together. Leave one out.")
 
     @property
+    def observation(self) -> Observation:
+        """The kind of reading, which answers for all that differs between the kinds."""
+        if self.noise is not None:
+            return Outlying(self.noise.share, self.noise.inflation)
+        if self.censored is not None:
+            return Censored(self.censored)
+        return Exact()
+
+    def with_exact_readings(self) -> "Specification":
+        """Return the same model for readings that are neither outlying nor censored."""
+        return replace(self, noise=None, censored=None)
+
+    @property
     def is_mixture(self) -> bool:
-        """Whether a subject is a mixture of ordinary ones, by outlying or censored readings."""
-        return self.noise is not None or self.censored is not None
+        """The former name of `not observation.closed_form`."""
+        return not self.observation.closed_form
 
     def refuse_mixture(self, what: str, cure: str) -> None:
-        """Refuse something that only ordinary subjects allow."""
-        if self.noise is not None:
-            raise DataError(
-                f"{what} does not work with noise=hp.OutlyingReadings(). {cure} Or refit with "
-                'noise=None, which hp.select holds if you pass keep=["noise"].'
-            )
-        if self.censored is not None:
-            raise DataError(f"{what} does not work with censored=. {cure}")
+        """Refuse as `observation.refuse` does, which is its new name."""
+        self.observation.refuse(what, cure)
 
     @property
     def subject_columns(self) -> tuple[str, ...]:

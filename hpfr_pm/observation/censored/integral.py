@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hpfr_pm.observation import orthant
+from hpfr_pm.observation.censored import orthant
 from hpfr_pm.observation.stack import (
     Components,
     Effort,
@@ -199,7 +199,7 @@ class Integral:
             white = split.contrast @ inverse.mT
             known = weight[:, None, None] * (precision + white @ white.mT)
             curvature = outer(residual, residual) - 2 * weighted(self.posterior * self.r)[0], known
-        outlying = np.zeros((len(weight), 2))
+        outlying = np.zeros((len(weight), 0))
         return Slopes(sigma, np.zeros(residual.shape), residual, shape, outlying, weight, curvature)
 
 
@@ -222,7 +222,7 @@ def evaluate(
         np.zeros(split.solved.shape),
         -weight[:, 0] * split.solved,
         terms.gradient[1:].T,
-        np.zeros((len(weight), 2)),
+        np.zeros((len(weight), 0)),
         terms.weight,
         (curvature, weight * precision),
     )
@@ -252,3 +252,11 @@ def components(stack: Stack, tails: TailParameters, effort: Effort, seed: int | 
     np.put_along_axis(shift, split.places[:, None], beyond * (split.sign * split.sd)[:, None], 2)
     distance = split.distance[:, None] + np.sum(white**2, axis=2)
     return Components.certain(normalise(height - integral.smooth[each, which])[1], distance, shift)
+
+
+class CensoredIntegral:
+    """The `Method` of censored readings."""
+
+    adapt = staticmethod(adapt)
+    evaluate = staticmethod(evaluate)
+    components = staticmethod(components)

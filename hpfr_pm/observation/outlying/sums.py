@@ -5,13 +5,15 @@ the other rows are taken to flip independently. The result is a function of ordi
 likelihoods, so its derivatives are weighted sums of theirs.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from hpfr_pm.observation import suspects
+from hpfr_pm.observation.outlying import suspects
+from hpfr_pm.observation.outlying.suspects import Flips, Ordinary, growth
 from hpfr_pm.observation.stack import (
     NEGLIGIBLE,
     Components,
@@ -22,7 +24,6 @@ from hpfr_pm.observation.stack import (
     normalise,
     outer,
 )
-from hpfr_pm.observation.suspects import Flips, Ordinary, growth
 from hpfr_pm.symbolic import Array
 
 #: Rows are enumerated from this much doubt, at each effort. Their number is rounded up to one of
@@ -320,3 +321,24 @@ def components(stack: Stack, tails: TailParameters, effort: Effort, seed: int | 
     height = counts * special.logit(tails.share) + tails.value(distance, stack.lengths) - often
     height -= np.log(np.diagonal(lower, axis1=2, axis2=3) * np.sqrt(excess)).sum(axis=2)
     return Components(normalise(height)[1], distance, shift, places, root)
+
+
+@dataclass(frozen=True)
+class OutlyingSum:
+    """The `Method` of outlying readings."""
+
+    free_share: bool
+    free_inflation: bool
+
+    adapt = staticmethod(adapt)
+    components = staticmethod(components)
+
+    def evaluate(
+        self, stack: Stack, tails: TailParameters, choices: list[Sets], order: int
+    ) -> tuple[Array, Slopes | None]:
+        """Return the log-likelihoods, with derivatives up to `order`."""
+        logliks, slopes = evaluate(stack, tails, choices, order)
+        if slopes is None:
+            return logliks, None
+        free = [self.free_share, self.free_inflation]
+        return logliks, slopes._replace(outlying=slopes.outlying[:, free])

@@ -1,0 +1,1 @@
+"""Readings of which some are known only to lie beyond a limit."""

@@ -1,0 +1,1 @@
+"""Readings of which a random few have a far larger noise."""
