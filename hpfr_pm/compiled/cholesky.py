@@ -2,6 +2,10 @@
 
 For short subjects LAPACK's time goes on the call, not the arithmetic, so eight matrices are
 factorised at once, one in each vector lane. Matrices too long or too few for that go to LAPACK.
+
+In the lanes, entry (i, j) of an n × n matrix is vector number i n + j. With Σ = LL′, the array
+`roots` holds L⁻¹ in its lower triangle and L′⁻¹ in its upper one, so that both a row and a column
+of L⁻¹ can be read in order.
 """
 
 from typing import Any
@@ -11,24 +15,34 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from hpfr_pm.compiled import LONGEST_IN_LANES
-from hpfr_pm.compiled.vectors import LANES, inner_loop, load, root, scratch, splat, store
+from hpfr_pm.compiled import LANES, LONGEST_IN_LANES
+from hpfr_pm.compiled.jit import inner_loop
+from hpfr_pm.compiled.vectors import load, root, scratch, splat, store
 from hpfr_pm.symbolic import Array
+
+#: LAPACK's flag for an upper triangle. In Fortran's order, that is our lower one.
+_UPPER = ord("U")
 
 
 def _lapack(name: str, arguments: int) -> Any:
     """Bind a LAPACK routine by name, which unlike an address lets Numba cache its callers."""
     address = get_cython_function_address("scipy.linalg.cython_lapack", name)
     llvmlite.binding.add_symbol(f"hpfr_pm_{name}", address)
-    return numba.types.ExternalFunction(f"hpfr_pm_{name}", numba.void(*[numba.uintp] * arguments))
+    pointers = [numba.uintp] * arguments
+    return numba.types.ExternalFunction(f"hpfr_pm_{name}", numba.void(*pointers))
 
 
-_POTRF, _POTRS, _POTRI = _lapack("dpotrf", 5), _lapack("dpotrs", 8), _lapack("dpotri", 5)
+_FACTORISE = _lapack("dpotrf", 5)
+_SOLVE = _lapack("dpotrs", 8)
+_INVERT = _lapack("dpotri", 5)
 
 
 @inner_loop
 def dot(left: Array, start: int, right: Array, at: int, step: int, count: int) -> Any:
-    """Sum `count` products of vectors. Those of `right` lie `step` apart."""
+    """Sum `count` products of vectors.
+
+    Those of `left` follow each other from `start`. Those of `right` lie `step` apart from `at`.
+    """
     total = splat(0.0)
     for k in range(count):
         total = total + load(left, start + k) * load(right, at + k * step)
@@ -37,19 +51,22 @@ def dot(left: Array, start: int, right: Array, at: int, step: int, count: int) -
 
 @inner_loop
 def invert_factor(sigma: Array, real: Array, pivots: Array, roots: Array, n: int) -> None:
-    """Write L⁻¹ to the lower triangle of `roots`, its transpose to the upper, and L to `sigma`.
+    """Write `roots` and the squares of L's diagonal, the `pivots`. `sigma` is overwritten by L.
 
-    `real` is 0 in a lane's padding and 1 elsewhere. The pivots' product is |Σ|.
+    `real` is 0 in a lane's padding and 1 elsewhere. The padding gets a pivot of 1 and a row of
+    zeros in L⁻¹, so the pivots' product is |Σ|.
     """
     one = splat(1.0)
     for i in range(n):
         mask = load(real, i)
+        # Row i of L is Lᵢⱼ = (Σᵢⱼ − the sum of Lᵢₖ Lⱼₖ over k < j) / Lⱼⱼ.
         for j in range(i):
             rest = load(sigma, i * n + j) * mask - dot(sigma, i * n, sigma, j * n, 1, j)
             store(sigma, i * n + j, rest * load(roots, j * n + j))
         variance = load(sigma, i * n + i) * mask + (one - mask)
         pivot = variance - dot(sigma, i * n, sigma, i * n, 1, i)
         store(pivots, i, pivot)
+        # Row i of L⁻¹ follows from L L⁻¹ = I.
         inverse = mask / root(pivot)
         store(roots, i * n + i, inverse)
         for j in range(i):
@@ -66,8 +83,8 @@ def whiten(roots: Array, column: Array, result: Array, n: int) -> None:
 
 
 @inner_loop
-def finish(roots: Array, white: Array, alpha: Array, precision: Array, n: int) -> None:
-    """Write α = L′⁻¹ white, and Σ⁻¹."""
+def solve_and_invert(roots: Array, white: Array, alpha: Array, precision: Array, n: int) -> None:
+    """Write α = L′⁻¹ white, and the `precision` Σ⁻¹ = L′⁻¹ L⁻¹."""
     for i in range(n):
         store(alpha, i, dot(roots, i * n + i, white, i, 1, n - i))
         for j in range(i + 1):
@@ -83,51 +100,66 @@ def solve(packed: Array, columns: Array, layout: Array) -> Array:
     A *packed* matrix is its lower triangle, row after row. `layout` has a row (length, columns) for
     each. Where one is not positive definite log|Σ| is +inf, so that a sampler steps back.
     """
-    logdet, first, at, row = np.zeros(len(layout)), 0, 0, 0
+    logdet = np.zeros(len(layout))
+    first = 0  # the next matrix
+    at = 0  # where it starts in `packed`
+    row = 0  # where its columns start
     while first < len(layout):
-        count = n = 0
+        # Count the next matrices that have one column each, and so could take a lane each.
+        count = 0
+        n = 0
         while count < min(LANES, len(layout) - first) and layout[first + count, 1] == 1:
-            n, count = max(n, layout[first + count, 0]), count + 1
+            n = max(n, layout[first + count, 0])
+            count += 1
         if 2 * count >= LANES and n <= LONGEST_IN_LANES:
             _in_lanes(packed[at:], columns[row:], layout[first : first + count], logdet[first:], n)
         else:
-            count, n, members = 1, layout[first, 0], layout[first, 1]
-            logdet[first] = by_lapack(packed[at:], columns[row:], n, members)
+            count = 1
+            logdet[first] = by_lapack(
+                packed[at:], columns[row:], layout[first, 0], layout[first, 1]
+            )
         for index in range(first, first + count):
             n = layout[index, 0]
-            at, row = at + n * (n + 1) // 2, row + n * layout[index, 1]
-            logdet[index] = logdet[index] if np.isfinite(logdet[index]) else np.inf
+            at += n * (n + 1) // 2
+            row += n * layout[index, 1]
+            if not np.isfinite(logdet[index]):
+                logdet[index] = np.inf
         first += count
     return logdet
 
 
 @inner_loop
 def _in_lanes(packed: Array, columns: Array, layout: Array, logdet: Array, n: int) -> None:
-    square, roots = scratch(columns, n * n), scratch(columns, n * n)
-    real, column, pivots, white = (
-        scratch(columns, n),
-        scratch(columns, n),
-        scratch(columns, n),
-        scratch(columns, n),
-    )
-    at = row = 0
+    """Do as `solve` does for up to eight matrices of at most n rows, with one column each."""
+    square = scratch(columns, n * n)
+    roots = scratch(columns, n * n)
+    real = scratch(columns, n)
+    column = scratch(columns, n)
+    pivots = scratch(columns, n)
+    white = scratch(columns, n)
+    at = 0
+    row = 0
     for lane in range(len(layout)):
         for i in range(layout[lane, 0]):
-            real[i * LANES + lane], column[i * LANES + lane] = 1.0, columns[row]
+            real[i * LANES + lane] = 1.0
+            column[i * LANES + lane] = columns[row]
             for j in range(i + 1):
                 square[(i * n + j) * LANES + lane] = packed[at + j]
-            at, row = at + i + 1, row + 1
+            at += i + 1
+            row += 1
     invert_factor(square, real, pivots, roots, n)
     whiten(roots, column, white, n)
-    finish(roots, white, column, square, n)
-    at = row = 0
+    solve_and_invert(roots, white, column, square, n)
+    at = 0
+    row = 0
     for lane in range(len(layout)):
         for i in range(layout[lane, 0]):
             logdet[lane] += np.log(pivots[i * LANES + lane])
             columns[row] = column[i * LANES + lane]
             for j in range(i + 1):
                 packed[at + j] = square[(i * n + j) * LANES + lane]
-            at, row = at + i + 1, row + 1
+            at += i + 1
+            row += 1
 
 
 @inner_loop
@@ -137,20 +169,26 @@ def by_lapack(packed: Array, columns: Array, n: int, count: int) -> float:
     for i in range(n):
         for j in range(i + 1):
             matrix[i, j] = packed[i * (i + 1) // 2 + j]
-    # A lower triangle in C's order is LAPACK's upper one.
-    triangle, numbers = np.empty(1, np.uint8), np.empty(3, np.int32)
-    triangle[0], numbers[0], numbers[1] = 85, n, count  # "U"
-    upper, size, entries = triangle.ctypes.data, numbers.ctypes.data, matrix.ctypes.data
-    vectors, failed = size + np.uintp(4), size + np.uintp(8)
-    _POTRF(upper, size, entries, size, failed)
+    # Fortran takes every argument by its address, so each number needs a place in an array.
+    triangle = np.empty(1, np.uint8)
+    triangle[0] = _UPPER
+    integers = np.empty(3, np.int32)  # the rows, the columns, and LAPACK's code for a failure
+    integers[0] = n
+    integers[1] = count
+    upper = triangle.ctypes.data
+    entries = matrix.ctypes.data
+    size = integers.ctypes.data
+    width = size + np.uintp(integers.itemsize)
+    failure = width + np.uintp(integers.itemsize)
+    _FACTORISE(upper, size, entries, size, failure)
     logdet = 0.0
     for i in range(n):
         logdet += 2 * np.log(matrix[i, i])
-    if count and not numbers[2]:
-        _POTRS(upper, size, vectors, entries, size, columns.ctypes.data, size, failed)
-        _POTRI(upper, size, entries, size, failed)
+    if count and not integers[2]:
+        _SOLVE(upper, size, width, entries, size, columns.ctypes.data, size, failure)
+        _INVERT(upper, size, entries, size, failure)
     for i in range(n):
         for j in range(i + 1):
             packed[i * (i + 1) // 2 + j] = matrix[i, j]
     # Reading both arrays last keeps Numba from freeing them while LAPACK holds their addresses.
-    return logdet if numbers[2] == 0 and triangle[0] else np.inf
+    return logdet if integers[2] == 0 and triangle[0] else np.inf

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hpfr_pm.compiled.cholesky import dot, finish, invert_factor, whiten
+from hpfr_pm.compiled.cholesky import dot, invert_factor, whiten
+from hpfr_pm.compiled.cholesky import solve_and_invert as finish
 from hpfr_pm.compiled.vectors import LANES, compiled, inner_loop, load, scratch, splat, store
 from hpfr_pm.likelihood.blocks import Block, lanes
 from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked

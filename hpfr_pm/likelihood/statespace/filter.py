@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hpfr_pm.compiled import kalman
 from hpfr_pm.likelihood.covariance import Covariance, diagonal
-from hpfr_pm.likelihood.statespace import kalman
 from hpfr_pm.likelihood.statespace.form import coefficients, state_form
 from hpfr_pm.symbolic import Array
 

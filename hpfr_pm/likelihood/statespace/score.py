@@ -4,9 +4,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from hpfr_pm.compiled import kalman
 from hpfr_pm.likelihood.blocks import Block, lanes
 from hpfr_pm.likelihood.covariance import Covariance, Key
-from hpfr_pm.likelihood.statespace import kalman
 from hpfr_pm.likelihood.statespace.filter import Filter, by_member, total
 from hpfr_pm.likelihood.statespace.form import StateForm, state_form
 from hpfr_pm.likelihood.summaries import Curvature, Part
