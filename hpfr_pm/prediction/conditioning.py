@@ -1,6 +1,22 @@
-"""The Gaussian process of one subject given its rows, at many sets of parameters at once."""
+"""The Gaussian process of one subject given its rows, at many sets of parameters at once.
+
+Let a subject's history have the responses y, the mean Aβ and, given r, the covariance Σ/r. Let K
+be the covariance of the history with τ at the new rows, whose own covariance is G and whose mean
+is A*β. Given y and r the new rows are normal, with
+
+    mean        A*β + K′Σ⁻¹(y − Aβ)
+    covariance  (G − K′Σ⁻¹K) / r,   plus the noise for a response.
+
+The history bears on r through d = (y − Aβ)′Σ⁻¹(y − Aβ) and its length n alone.
+
+Each set of covariance parameters costs a factorisation of Σ, but the mean is linear in β. So with
+e = y − Aβ₀ at a central β₀, the columns [A, e] are whitened once for each set. The residual at any
+other β is then [A, e] c, for the *combination* c = (β₀ − β, 1). Likewise the conditional mean is a
+row of *loadings* times c. Here A and β are the optimiser's, whose columns are orthogonal.
+"""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,130 +25,174 @@ from scipy.linalg import lapack
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
+from hpfr_pm.likelihood.summaries import History
 from hpfr_pm.symbolic import Array
 
-#: Entries of one temporary array, and of the factors that are kept for a subject.
+#: The most entries of one temporary array, which then takes 16 MB.
 _AT_ONCE = 2_000_000
+#: The most entries of the factors that are kept for a subject. Larger ones are made again.
 _KEPT = 30_000_000
+#: A new row is taken to cost at least this many entries at each set, whatever the history.
+_LEAST_ENTRIES = 50
 
 
 class Conditioner:
-    """Parameter draws and a target, ready to meet subjects one after another."""
+    """Parameter draws and a target, ready to meet subjects one after another.
+
+    Attributes
+    ----------
+    beta : array
+        The central β₀, in the data's units.
+    combination : array, (sets, columns, repeats)
+        The vector c of each draw.
+    """
 
     def __init__(self, space: ParameterSpace, solver: Solver, draws: Draws, target: str) -> None:
-        self.space, self.solver, self.draws, self.target = space, solver, draws, target
+        self.space = space
+        self.solver = solver
+        self.draws = draws
+        self.target = target
         # Measuring β from its centre keeps the quadratic forms free of cancellation.
         centre = draws.beta.mean(axis=(0, 1))
         self.beta = space.design.offset + space.design.to_coefficients @ centre
         ones = np.ones((*draws.beta.shape[:2], 1))
-        #: [A, e] times this is the residual at a draw: (sets, columns, repeats).
         self.combination = np.concatenate([centre - draws.beta, ones], axis=2).mT.copy()
         self._last: dict[str, tuple[Any, Any]] = {}
 
     def remembered(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
         """Reuse the last subject's matrices, as subjects of a balanced design can."""
         if name not in self._last or self._last[name][0] != key:
-            self._last.pop(name, None)
-            self._last[name] = key, make()
+            self._last.pop(name, None)  # frees the old matrices before the new ones are made
+            self._last[name] = (key, make())
         return self._last[name][1]
 
 
 class Subject:
-    """One subject, conditioned on its history."""
+    """One subject, conditioned on its history.
+
+    Attributes
+    ----------
+    length : int
+        The rows of the history, n.
+    distance : array, (sets, repeats)
+        Its d at each draw of the parameters.
+    """
 
     def __init__(self, conditioner: Conditioner, history: Rows, span: slice) -> None:
-        self.conditioner, design = conditioner, conditioner.space.design
-        self.points, mean = conditioner.space.points(history, span), history.mean[span]
+        self._conditioner = conditioner
+        self._points = conditioner.space.points(history, span)
+        mean = history.mean[span]
         residual = history.y[span] - mean @ conditioner.beta
-        self.columns = np.column_stack([mean @ design.to_coefficients, residual])
-        self.length, sets = len(residual), len(conditioner.draws.psi)
-        entries = conditioner.solver.entries(self.length) + self.columns.size
+        self._columns = np.column_stack([mean @ conditioner.space.design.to_coefficients, residual])
+        self.length = len(residual)
+
+        # The sets are taken in groups, so that a group's factors fit in a temporary array.
+        sets = len(conditioner.draws.psi)
+        entries = conditioner.solver.entries(self.length) + self._columns.size
         step = max(1, _AT_ONCE // max(entries, 1))
-        self.parts = [slice(start, start + step) for start in range(0, sets, step)]
+        self._groups = [slice(start, start + step) for start in range(0, sets, step)]
         self._kept = None
         if sets * entries <= _KEPT or sets == 1:
-            factors = conditioner.remembered("history", _key(self.points), self._factors_now)
-            self._kept = [(factor, factor.whiten(self.columns)) for factor in factors]
+            factors = conditioner.remembered("history", _key(self._points), self._all_factors)
+            self._kept = [(factor, factor.whiten(self._columns)) for factor in factors]
+
         distances = []
-        for part, (_, white) in zip(self.parts, self._whitened(), strict=True):
-            combination = conditioner.combination[part]
+        for group, (_, white) in zip(self._groups, self._whitened(), strict=True):
+            combination = conditioner.combination[group]
             distances.append(np.sum(white.mT @ white @ combination * combination, axis=1))
-        #: d at each draw, (sets, repeats).
         self.distance = np.maximum(np.concatenate(distances), 0)
 
-    def _factor(self, part: slice) -> Any:
-        return self.conditioner.solver.history(self.conditioner.draws.psi[part], self.points)
+    def _factor(self, sets: slice) -> History:
+        return self._conditioner.solver.history(self._conditioner.draws.psi[sets], self._points)
 
-    def _factors_now(self) -> list[Any]:
-        return [self._factor(part) for part in self.parts]
+    def _all_factors(self) -> list[History]:
+        return [self._factor(group) for group in self._groups]
 
-    def _whitened(self) -> Iterator[tuple[Any, Array]]:
+    def _whitened(self) -> Iterator[tuple[History, Array]]:
+        """Yield each group's factorised Σ, and [A, e] whitened by it."""
         if self._kept is not None:
-            return iter(self._kept)
-        return ((factor, factor.whiten(self.columns)) for factor in map(self._factor, self.parts))
+            yield from self._kept
+            return
+        for group in self._groups:
+            factor = self._factor(group)
+            yield factor, factor.whiten(self._columns)
 
-    def rows_at_once(self) -> int:
-        """Return how many new rows to take together, so that memory stays bounded."""
-        sets, width, repeats = self.conditioner.combination.shape
-        if self._kept is None:  # each batch factorises again
-            return max(1, _KEPT // (sets * max(width, repeats) + self.length))
-        rank = self.conditioner.solver.entries(self.length) // max(self.length, 1)
-        return max(1, _AT_ONCE // (sets * max(width, repeats, rank, 50)))
+    def batches(self, span: slice, most: float = np.inf) -> Iterator[slice]:
+        """Split new rows into batches of at most `most`, so that memory stays bounded."""
+        sets, width, repeats = self._conditioner.combination.shape
+        if self._kept is None:
+            # Each batch factorises Σ again, so the batches are as large as they can be.
+            size = _KEPT // (sets * max(width, repeats) + self.length)
+        else:
+            rank = self._conditioner.solver.entries(self.length) // max(self.length, 1)
+            size = _AT_ONCE // (sets * max(width, repeats, rank, _LEAST_ENTRIES))
+        size = int(max(1, min(size, most)))
+        for start in range(span.start, span.stop, size):
+            yield slice(start, min(start + size, span.stop))
 
-    def _with_mean(self, loading: Array, mean: Array) -> Array:
-        if self.conditioner.target != "random":
-            loading[:, :, :-1] -= mean @ self.conditioner.space.design.to_coefficients
-            loading[:, :, -1] += mean @ self.conditioner.beta
+    def _add_mean(self, loading: Array, mean: Array) -> Array:
+        """Add the population's mean, whose design is `mean`, to the loadings of τ."""
+        conditioner = self._conditioner
+        if conditioner.target != "random":
+            loading[:, :, :-1] -= mean @ conditioner.space.design.to_coefficients
+            loading[:, :, -1] += mean @ conditioner.beta
         return loading
 
     def marginal(self, rows: Rows, span: slice) -> tuple[Array, Array]:
-        """Return loadings, (sets, rows, columns), and variances given r = 1, (sets, rows).
-
-        A loading times the conditioner's `combination` is the conditional mean.
-        """
-        conditioner, mean = self.conditioner, rows.mean[span]
+        """Return loadings, (sets, rows, columns), and variances given r = 1, (sets, rows)."""
+        conditioner = self._conditioner
         psi = conditioner.draws.psi
+        mean = rows.mean[span]
         if conditioner.target == "mean":
-            loading = self._with_mean(np.zeros((len(psi), len(mean), self.columns.shape[1])), mean)
-            return loading, np.zeros(loading.shape[:2])
-        points, loadings, variances = conditioner.space.points(rows, span), [], []
-        for part, (factor, white) in zip(self.parts, self._whitened(), strict=True):
-            key = part.start, _key(self.points), _key(points)
-            gain = conditioner.remembered("gain", key, lambda: factor.gain(points))  # noqa: B023
-            loadings.append(self._with_mean(gain.mean(white), mean))
-            variances.append(conditioner.solver.variance(psi[part], points) - gain.explained())
+            loading = np.zeros((len(psi), len(mean), self._columns.shape[1]))
+            return self._add_mean(loading, mean), np.zeros(loading.shape[:2])
+        points = conditioner.space.points(rows, span)
+        loadings = []
+        variances = []
+        for group, (factor, white) in zip(self._groups, self._whitened(), strict=True):
+            key = (group.start, _key(self._points), _key(points))
+            gain = conditioner.remembered("gain", key, partial(factor.gain, points))
+            loadings.append(self._add_mean(gain.mean(white), mean))
+            variances.append(conditioner.solver.variance(psi[group], points) - gain.explained())
         variance = np.maximum(np.concatenate(variances), 0)
-        noise = conditioner.solver.noise(psi, points) if conditioner.target == "response" else 0
-        return np.concatenate(loadings), variance + noise
+        if conditioner.target == "response":
+            variance = variance + conditioner.solver.noise(psi, points)
+        return np.concatenate(loadings), variance
 
     def weights(self, rows: Rows, span: slice) -> Array:
-        """Return what each of the history's responses adds to new rows' means, (sets, new, old)."""
-        points, unit = self.conditioner.space.points(rows, span), np.eye(self.length)
-        factors = (factor for factor, _ in self._whitened())
-        return np.concatenate([f.gain(points).mean(f.whiten(unit)) for f in factors])
+        """Return K′Σ⁻¹, (sets, new, old): what each old response adds to each new row's mean."""
+        points = self._conditioner.space.points(rows, span)
+        identity = np.eye(self.length)
+        return np.concatenate(
+            [factor.gain(points).mean(factor.whiten(identity)) for factor, _ in self._whitened()]
+        )
 
     def curves(self, rows: Rows, span: slice, spread: Array, rng: np.random.Generator) -> Array:
         """Draw whole curves, (sets, repeats, rows). `spread` is 1/√r, (sets, repeats)."""
-        conditioner, mean = self.conditioner, rows.mean[span]
+        conditioner = self._conditioner
+        solver = conditioner.solver
+        mean = rows.mean[span]
         result = np.empty((*spread.shape, len(mean)))
         if conditioner.target == "mean":
-            beta = conditioner.space.design.to_coefficients @ -conditioner.combination[:, :-1]
-            result[:] = beta.mT @ mean.T + mean @ conditioner.beta
+            moves = conditioner.space.design.to_coefficients @ -conditioner.combination[:, :-1]
+            result[:] = moves.mT @ mean.T + mean @ conditioner.beta
             return result
         points = conditioner.space.points(rows, span)
         distinct, which = np.unique(points, axis=0, return_inverse=True)
-        for index, psi in enumerate(conditioner.draws.psi):
+        which = which.ravel()
+        for index in range(len(conditioner.draws.psi)):
+            psi = conditioner.draws.psi[index : index + 1]
             factor = self._factor(slice(index, index + 1))
-            gain, white = factor.gain(distinct), factor.whiten(self.columns)
-            loading = self._with_mean(gain.mean(white)[:, which.ravel()], mean)[0]
-            prior = conditioner.solver.between(psi[None], distinct[:, None], distinct[None])
-            root = _root(prior[0] - gain.explained_jointly()[0])[which.ravel()]
-            curves = rng.standard_normal((spread.shape[1], root.shape[1])) @ root.T
+            gain = factor.gain(distinct)
+            loading = self._add_mean(gain.mean(factor.whiten(self._columns))[:, which], mean)[0]
+            prior = solver.between(psi, distinct[:, None], distinct[None])
+            root = _root(prior[0] - gain.explained_jointly()[0])[which]
+            deviations = rng.standard_normal((spread.shape[1], root.shape[1])) @ root.T
             if conditioner.target == "response":
-                sd = np.sqrt(conditioner.solver.noise(psi[None], points))
-                curves += sd * rng.standard_normal(curves.shape)
+                noise_sd = np.sqrt(solver.noise(psi, points))
+                deviations += noise_sd * rng.standard_normal(deviations.shape)
             centres = (loading @ conditioner.combination[index]).T
-            result[index] = centres + curves * spread[index, :, None]
+            result[index] = centres + deviations * spread[index, :, None]
         return result
 
 

@@ -1,6 +1,5 @@
 """Predictions, joint draws and inverse predictions, from a maximum or a posterior."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +9,14 @@ import pandas as pd
 from scipy import special
 
 from hpfr_pm.errors import DataError, check_choice, check_count, check_level, warn
-from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.calibration import FEWEST_SUBJECTS, recalibrated
 from hpfr_pm.prediction.held_out import Scores, Situation, held_out
-from hpfr_pm.prediction.laws import Laws
-from hpfr_pm.prediction.mixed import laws_of
+from hpfr_pm.prediction.intervals import MeanConfidenceLaw, NormalLaw, SampledLaw
+from hpfr_pm.prediction.law import ModelLaw, PredictiveLaw, Sampling
+from hpfr_pm.prediction.model_law import model_law
 from hpfr_pm.prediction.request import Histories, Request
+from hpfr_pm.prediction.sampling import refuse_large
 from hpfr_pm.solution import Solution, Solved
 from hpfr_pm.symbolic import Array
 
@@ -40,6 +39,11 @@ class Interval:
         if self.simultaneous and self.method is None:
             raise DataError("simultaneous=True needs an interval. Leave interval=None out.")
 
+    @property
+    def sampling(self) -> Sampling:
+        """The options that random draws need."""
+        return Sampling(self.seed, self.n_draws, self.n_parameter_draws)
+
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
@@ -59,7 +63,7 @@ class Predictor:
     @single_threaded_blas()
     def means(self, request: Request) -> Array:
         """Return each row's conditional mean at the central parameters."""
-        return laws_of(self.source, request).means()
+        return model_law(self.source, request).means()
 
     def check(self, interval: Interval, pointwise: bool = True) -> None:
         """Refuse a method that the source lacks, or too many draws."""
@@ -70,57 +74,41 @@ class Predictor:
                 f'to draw. Use interval="{self.source.intervals[0]}".'
             )
         check_choice("interval", interval.method, (*self.source.intervals, *more))
-        intervals.refuse_large(interval.n_draws, self.source.space.n_mean + 10)
+        refuse_large(interval.n_draws, self.source.space.n_mean + 10)
 
-    def _drawn(self, laws: Laws, interval: Interval) -> tuple[Draws, int, int]:
-        """Return an interval method's parameter draws, the draws to make with each, and a seed."""
-        source, n_draws, mean = self.source, interval.n_draws, laws.request.target == "mean"
-        if interval.method != source.intervals[0] and not mean:
-            return source.centre(), n_draws, interval.seed
-        count = n_draws if mean else int(min(interval.n_parameter_draws, n_draws, laws.most_sets))
-        repeats = -(-n_draws // count)
-        draws = source.sample(np.random.default_rng([interval.seed, 0]), count, repeats)
-        return draws, repeats, interval.seed
-
-    def _curves(self, laws: Laws, interval: Interval, apart: bool) -> Iterator[tuple[slice, Array]]:
-        normal = interval.method == "normal" and laws.request.target != "mean"
-        return laws.joint(*self._drawn(laws, interval), normal, apart)
+    def _law(self, model: ModelLaw, interval: Interval) -> PredictiveLaw:
+        """Return the law that an interval's method asks for."""
+        if model.request.target == "mean":
+            standard_error = self.source.mean_error(model.request.rows.mean)
+            if standard_error is not None:
+                return MeanConfidenceLaw(model, standard_error)
+        if interval.method in ("bootstrap", "posterior"):
+            return SampledLaw(model, interval.sampling)
+        return NormalLaw(model) if interval.method == "normal" else model
 
     @single_threaded_blas()
     def predict(self, request: Request, interval: Interval) -> pd.DataFrame:
         """Return the table of `Fit.predict`."""
         self.check(interval)
         interval = self._usable(interval, request.target)
-        method, level, rows, mean = (
-            interval.method,
-            interval.level,
-            request.rows,
-            request.target == "mean",
-        )
-        if interval.simultaneous:
-            longest = int(rows.counts.max(initial=0))
-            shared = (len(rows.code), 0) if mean else (longest, longest)
-            intervals.refuse_large(interval.n_draws, *shared)
-        laws = laws_of(self.source, request)
-        found, error = laws.centres(), self.source.mean_error(rows.mean) if mean else None
-        sd = found.sd if error is None else error
-        if method == "normal":
-            intervals.refuse_infinite(sd)
-        half = sd * (special.ndtri((1 + level) / 2) if method else np.nan)
-        limits = found.mean + np.array([[-1], [1]]) * half
-        if method == "plugin" and error is None:
-            limits = laws.limits(level)
-        if method == self.source.intervals[0] and error is None:
-            result = laws.sampled(*self._drawn(laws, interval), level)
-            sd, limits = np.where(np.isinf(sd), np.inf, result[0]), result[1:]
-        if method == "calibrated":
-            situation = Situation.of(request, found.distance)
-            limits = laws.quantiles(recalibrated(self._held_out, situation, level))
-        for span, curves in self._curves(laws, interval, False) if interval.simultaneous else ():
-            band = found.mean[span], limits[0, span], limits[1, span]
-            limits[:, span] = intervals.stretch(curves, *band, level)
-        columns = {"estimate": found.mean, "sd": sd, "lower": limits[0], "upper": limits[1]}
-        return request.frame(columns | {"n_history": found.length.astype(int)})
+        model = model_law(self.source, request)
+        law = self._law(model, interval)
+        distance, length = model.history_distance()
+        if interval.method is None:
+            limits = np.full((2, request.size), np.nan)
+        elif interval.method == "calibrated":
+            situation = Situation.of(request, distance)
+            limits = law.quantile(recalibrated(self._held_out, situation, interval.level))
+        elif interval.simultaneous:
+            longest = int(request.rows.counts.max(initial=0))
+            sizes = (request.size, 0) if request.target == "mean" else (longest, longest)
+            refuse_large(interval.n_draws, *sizes)
+            limits = law.band(interval.level, interval.sampling)
+        else:
+            limits = law.limits(interval.level)
+        estimate, sd = law.moments()
+        columns = {"estimate": estimate, "sd": sd, "lower": limits[0], "upper": limits[1]}
+        return request.frame(columns | {"n_history": length.astype(int)})
 
     def _usable(self, interval: Interval, target: str) -> Interval:
         """Refuse what cannot be calibrated, and fall back where too few subjects could do it."""
@@ -146,14 +134,24 @@ class Predictor:
         """Return the curves of `Fit.draw`."""
         self.check(interval, pointwise=False)
         longest = int(request.rows.counts.max(initial=0)) * (request.target != "mean")
-        intervals.refuse_large(interval.n_draws, len(request.index), longest)
+        refuse_large(interval.n_draws, len(request.index), longest)
         result = np.full((interval.n_draws, len(request.index)), np.nan)
-        for span, curves in self._curves(laws_of(self.source, request), interval, True):
+        law = self._law(model_law(self.source, request), interval)
+        for span, curves in law.draws(interval.sampling, independent=True):
             result[:, request.rows.position[span]] = curves[: interval.n_draws]
         return result
 
     @single_threaded_blas()
-    def log_density(self, request: Request, y: Array) -> Array:
-        """Return log p(y | the subject's history) for each row on its own, at a maximum."""
-        logs = laws_of(self.source, request).log_density(y[request.rows.position])
+    def log_density(self, request: Request, y: Array, side: Array | None = None) -> Array:
+        """Return log p(y | the subject's history) for each row on its own, at a maximum.
+
+        `y` and `side` are in the order of the caller's table. A row whose `side` is −1 or 1 is
+        censored, and gets the log probability of lying below or above its y.
+        """
+        law = model_law(self.source, request)
+        y = y[request.rows.position]
+        logs = law.log_density(y)
+        if side is not None and side.any():
+            side = side[request.rows.position]
+            logs = np.where(side == 0, logs, special.log_ndtr(-side * law.normal_score(y)))
         return request.frame({"y": logs})["y"].to_numpy()

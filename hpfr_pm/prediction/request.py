@@ -1,7 +1,7 @@
 """Pairing the rows to predict with the rows that their subjects are conditioned on."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,19 @@ TARGETS = {
     "random": ("random",),
     "mean": ("mean",),
 }
+
+
+class SubjectRows(NamedTuple):
+    """One subject's place among a request's rows, and where its history lies."""
+
+    span: slice
+    history: Rows
+    history_span: slice
+
+    @property
+    def history_length(self) -> int:
+        """The number of rows in the history."""
+        return self.history_span.stop - self.history_span.start
 
 
 class Histories:
@@ -101,14 +114,19 @@ class Request:
                 check_new_labels(design.subject, labels, histories.sources, argument)
                 histories.check_traits(self.rows, TARGETS[target], argument)
 
-    def subjects(self) -> Iterator[tuple[slice, Rows, slice]]:
+    @property
+    def size(self) -> int:
+        """The number of complete rows."""
+        return len(self.rows.code)
+
+    def subjects(self) -> Iterator[SubjectRows]:
         """Yield each subject's new rows, then its history. The mean is one curve with none."""
         if self.target == "mean":
             if len(self.rows.code):
-                yield slice(0, len(self.rows.code)), self.rows, slice(0, 0)
+                yield SubjectRows(slice(0, self.size), self.rows, slice(0, 0))
             return
         for index, label in enumerate(self.rows.subjects.tolist()):
-            yield self.rows.of(index), *self.histories.of(label)
+            yield SubjectRows(self.rows.of(index), *self.histories.of(label))
 
     def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
         """Put results in the caller's order. An incomplete row gets NaN, or 0 for a count."""
