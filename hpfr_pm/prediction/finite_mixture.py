@@ -56,6 +56,14 @@ class FiniteMixture(NamedTuple):
         between = (self.mean - mean[:, None]) ** 2
         return mean, (within + between) @ self.weight
 
+    def scale(self) -> Array:
+        """Return a finite spread for each row, which rare wide components barely move."""
+        r = self.tails.terms(self.distance[None], np.array([self.length])).weight[0]
+        with np.errstate(divide="ignore"):
+            within = np.exp(np.log(self.variance / r) @ self.weight)
+        between = (self.mean - (self.mean @ self.weight)[:, None]) ** 2 @ self.weight
+        return np.sqrt(within + between)
+
     def _standardised(self, y: Array) -> Array:
         return standardised(y[:, None], self.mean, np.sqrt(self.variance))
 

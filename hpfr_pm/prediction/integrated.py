@@ -169,6 +169,16 @@ class _MixtureConditioner:
         return np.where(uniforms < share, inflation, 1.0)
 
 
+class _Summary(NamedTuple):
+    """What one pass over the components gives each row, averaged over the central sets."""
+
+    mean: Array
+    variance: Array
+    scale: Array
+    distance: Array
+    length: Array
+
+
 class IntegratedLaw(ModelLaw):
     """The plug-in law, with the history's outlying or censored readings integrated out."""
 
@@ -198,25 +208,29 @@ class IntegratedLaw(ModelLaw):
         return result
 
     @cached_property
-    def _summaries(self) -> tuple[Moments, HistoryDistance]:
-        mean, variance, distance, length = np.empty((4, self.request.size))
-        for span, laws in self._laws():
-            by_set = [(*law.moments(), law.distance @ law.weight, law.length) for law in laws]
-            means, variances, distances, lengths = zip(*by_set, strict=True)
-            mean[span] = np.mean(means, axis=0)
-            variance[span] = np.mean(variances, axis=0) + np.var(means, axis=0)
-            distance[span] = np.mean(distances)
-            length[span] = lengths[0]
-        return Moments(mean, np.sqrt(variance)), HistoryDistance(distance, length)
+    def _summary(self) -> _Summary:
+        found = _Summary(*np.empty((len(_Summary._fields), self.request.size)))
+        for span, laws_by_set in self._laws():
+            laws = list(laws_by_set)
+            means, variances = zip(*(law.moments() for law in laws), strict=True)
+            found.mean[span] = np.mean(means, axis=0)
+            found.variance[span] = np.mean(variances, axis=0) + np.var(means, axis=0)
+            found.scale[span] = np.mean([law.scale() for law in laws], axis=0)
+            found.distance[span] = np.mean([law.distance @ law.weight for law in laws])
+            found.length[span] = laws[0].length
+        return found
 
     def means(self) -> Array:
         return self._averaged((self.request.size,), lambda law, _: law.mean @ law.weight)
 
     def moments(self) -> Moments:
-        return self._summaries[0]
+        return Moments(self._summary.mean, np.sqrt(self._summary.variance))
+
+    def scale(self) -> Array:
+        return self._summary.scale
 
     def history_distance(self) -> HistoryDistance:
-        return self._summaries[1]
+        return HistoryDistance(self._summary.distance, self._summary.length)
 
     def normal_score(self, y: Array) -> Array:
         several = np.atleast_2d(y)
@@ -273,5 +287,5 @@ class IntegratedLaw(ModelLaw):
 
     def normal_curves(self, sampling: Sampling, independent: bool) -> Iterator[SubjectCurves]:
         what = 'interval="normal", for whole curves,'
-        self.source.design.specification.refuse_mixture(what, 'Use "bootstrap" or "plugin".')
+        self.source.design.specification.observation.refuse(what, 'Use "bootstrap" or "plugin".')
         raise AssertionError("Only exact readings pass that check.")

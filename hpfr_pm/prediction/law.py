@@ -125,6 +125,10 @@ class ModelLaw(PredictiveLaw):
         """Return each row's mean, which costs less than `moments`."""
 
     @abstractmethod
+    def scale(self) -> Array:
+        """Return each row's spread at r = E[r | history]. Unlike the sd, it is always finite."""
+
+    @abstractmethod
     def history_distance(self) -> HistoryDistance:
         """Say how long and how unusual each row's history is."""
 

@@ -11,6 +11,6 @@ __all__ = ["ModelLaw", "model_law"]
 
 def model_law(source: Solved, request: Request) -> ModelLaw:
     """Return the plug-in law of a request's rows. The population's mean has no readings."""
-    if source.design.specification.is_mixture and request.target != "mean":
-        return IntegratedLaw(source, request)
-    return OrdinaryLaw(source, request)
+    if source.design.specification.observation.closed_form or request.target == "mean":
+        return OrdinaryLaw(source, request)
+    return IntegratedLaw(source, request)

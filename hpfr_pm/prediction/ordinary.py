@@ -82,6 +82,15 @@ class OrdinaryLaw(ModelLaw):
     def means(self) -> Array:
         return self._conditioned.mean
 
+    def scale(self) -> Array:
+        if not self.request.size:
+            return np.empty(0)
+        histories, which = self._distinct_histories
+        r = self.source.space.family.terms(*histories, self._shape).weight
+        return np.sqrt(
+            self._conditioned.variance / np.broadcast_to(r, len(histories.length))[which]
+        )
+
     def history_distance(self) -> HistoryDistance:
         return HistoryDistance(self._conditioned.distance, self._conditioned.length)
 

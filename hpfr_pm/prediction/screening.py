@@ -18,7 +18,7 @@ _IMPOSSIBLE = 1e-6
 
 def screened(source: Solved, rows: Rows, labels: pd.Index) -> Rows:
     """Return a history less such readings. `labels` name the rows of its table."""
-    if source.design.specification.noise is None or not len(rows.code):
+    if not source.design.specification.observation.discounts_readings or not len(rows.code):
         return rows
     gross = _gross(source, rows)
     # Where most rows are impossible, no sound ones are left to judge them by.
