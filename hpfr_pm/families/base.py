@@ -1,4 +1,14 @@
-"""A family is g(d, n) = log E[r^(n/2) exp(−r d/2)], and the law of r given the data."""
+"""What every family provides, and the parts that follow from its log term g.
+
+Given its latent scale r, a subject's n responses are normal with covariance Σ / r. With r
+integrated out, their log density is
+
+    −(n log 2π + log|Σ|) / 2 + g(d, n),    g(d, n) = log E[r^(n/2) exp(−r d/2)],
+
+where d is the subject's Mahalanobis distance under Σ. So a family is g, together with the law of
+r given the data. A family also holds its part of the PyMC model: the priors of its shapes, and r
+as a variable. Those methods import PyMC when they are called, because a plain fit never needs it.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -10,18 +20,27 @@ import pytensor.tensor as pt
 from scipy import special
 
 from hpfr_pm.errors import DataError, nearest
+from hpfr_pm.families.prior import Prior
 from hpfr_pm.frozen import Frozen
 from hpfr_pm.parameter import Parameter, fixed_value
 from hpfr_pm.symbolic import Array, Compiled, Tensor, derivative, entrywise, in_float64, link
 
-#: Rows of which `tail` takes all quadrature nodes together.
+#: `tail` holds all quadrature nodes of this many rows at once, which bounds its memory.
 _ROWS_AT_ONCE = 1000
 #: Nodes in log cot θ for Craig's integral, good to about 1e-9.
-_CRAIG = np.arange(-25, 25, 0.2)
+_CRAIG_NODES = np.arange(-25, 25, 0.2)
+#: Halvings of a quantile's bracket, which leave it at the limit of double precision.
+_BISECTIONS = 50
+#: A positive number that stands in for zero under a logarithm.
+TINY = 1e-300
+#: A distance with less than this share of the likeliest one's probability is left off the grid.
+_NEGLIGIBLE_MASS = 1e-40
+#: The least variance of log r that is ever guessed, so that a starting shape stays finite.
+_LEAST_LOG_VARIANCE = 1e-3
 
 
 class Terms(NamedTuple):
-    """g by subject, with its derivatives in (d, free shapes' working values)."""
+    """g by subject, with its derivatives in d and then in the free shapes' working values."""
 
     value: Array  # (subjects,)
     gradient: Array  # (1 + shapes, subjects)
@@ -29,7 +48,7 @@ class Terms(NamedTuple):
 
     @property
     def weight(self) -> Array:
-        """E[r | y]."""
+        """E[r | y], which is −2 ∂g/∂d."""
         return -2 * self.gradient[0]
 
 
@@ -51,8 +70,9 @@ class Family(Frozen):
 
     def __init__(self, **fixed: float | None) -> None:
         known = {parameter.name: parameter for parameter in self.parameters}
-        for name in set(fixed) - set(known):
-            raise DataError(f"{type(self).__name__} has no {name!r}. {nearest(name, known)}")
+        for name in fixed:
+            if name not in known:
+                raise DataError(f"{type(self).__name__} has no {name!r}. {nearest(name, known)}")
         self.fixed = {
             name: fixed_value(name, fixed[name], parameter.limits[1])
             for name, parameter in known.items()
@@ -90,21 +110,26 @@ class Family(Frozen):
         result = np.empty(len(d))
         for length in np.unique(n):
             grid, mass = self.distance_law(length, shape)
-            tail = np.cumsum(mass[::-1])[::-1] - mass / 2
+            beyond = np.cumsum(mass[::-1])[::-1] - mass / 2
             chosen = n == length
             with np.errstate(divide="ignore"):
-                logs = np.interp(np.log(d[chosen]), np.log(grid), np.log(tail + 1e-300))
+                logs = np.interp(np.log(d[chosen]), np.log(grid), np.log(beyond + TINY))
             result[chosen] = np.minimum(np.exp(logs), 1)
         return result
 
     def distance_law(self, n: float, shape: Sequence[Any]) -> tuple[Array, Array]:
-        """Return a grid of distances for a subject of n rows, and the probability of each."""
-        spread = np.sqrt(2 / n)
-        logs = np.log(n) + np.arange(-12 - 60 / n, 100, min(spread, 0.5) / 8)
-        grid, lengths = np.exp(logs), np.full(len(logs), float(n))
-        density = self.value(grid, lengths, shape) + n / 2 * logs
-        mass = np.exp(density - density.max())
-        return grid[mass > 1e-40], mass[mass > 1e-40] / mass.sum()
+        """Return a grid of distances for a subject of n rows, and the probability of each.
+
+        The density of log d is proportional to exp(g(d, n)) d^(n/2). The grid reaches far to the
+        right, for heavy tails, and has eight points to the sd of log χ²ₙ.
+        """
+        sd = np.sqrt(2 / n)
+        logs = np.log(n) + np.arange(-12 - 60 / n, 100, min(sd, 0.5) / 8)
+        grid = np.exp(logs)
+        log_density = self.value(grid, np.full(len(grid), float(n)), shape) + n / 2 * logs
+        mass = np.exp(log_density - log_density.max())
+        kept = mass > _NEGLIGIBLE_MASS
+        return grid[kept], mass[kept] / mass.sum()
 
     def guesses(self, d: Array, n: Array) -> list[tuple[float, dict[str, float]]]:
         """Suggest multiples of Σ and natural shapes, near which the likelihood may have a peak.
@@ -115,8 +140,10 @@ class Family(Frozen):
 
     def natural(self, shape: Sequence[Any]) -> dict[str, Any]:
         """Return every shape by name, from the working values of the free ones."""
-        free = {p.name: p.natural(value) for p, value in zip(self.free, shape, strict=True)}
-        return {name: np.float64(value) for name, value in self.fixed.items()} | free
+        named = {name: np.float64(value) for name, value in self.fixed.items()}
+        for parameter, value in zip(self.free, shape, strict=True):
+            named[parameter.name] = parameter.natural(value)
+        return named
 
     def symbolic(self, shape: Sequence[Tensor]) -> dict[str, Tensor]:
         """Return every shape as a tensor, the fixed ones too."""
@@ -138,42 +165,81 @@ class Family(Frozen):
     def quantile(self, level: float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         """Return q with P(|z| / √r ≤ q | y) = level, for a standard normal z."""
         points, probability = self.posterior(d, n, shape)
-        half_logs = np.log(np.maximum(points, 1e-300)) / 2
-        normal = np.log(special.ndtri((1 + level) / 2))
-        low, high = normal - half_logs.max(axis=1), normal - half_logs.min(axis=1)
-        for _ in range(50):
+        log_roots = np.log(np.maximum(points, TINY)) / 2
+        # Bisect in log q, between the normal quantiles at the largest r and at the smallest.
+        log_normal = np.log(special.ndtri((1 + level) / 2))
+        low = log_normal - log_roots.max(axis=1)
+        high = log_normal - log_roots.min(axis=1)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            outside = 2 * special.ndtr(-np.exp(middle[:, None] + half_logs))
-            short = np.sum(probability * outside, axis=1) > 1 - level
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            outside = 2 * special.ndtr(-np.exp(middle[:, None] + log_roots))
+            too_small = np.sum(probability * outside, axis=1) > 1 - level
+            low = np.where(too_small, middle, low)
+            high = np.where(too_small, high, middle)
         return np.exp((low + high) / 2)
 
     def tail(self, z: Array, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         """Return P(|z′| / √r > |z| | y), for a standard normal z′. It inverts `quantile`."""
         result = np.empty(len(z))
-        for rows in (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(z), _ROWS_AT_ONCE)):
+        for start in range(0, len(z), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
             result[rows] = self._tail(np.abs(z[rows]), d[rows], n[rows], shape)
         return np.minimum(result, 1.0)
 
     def _tail(self, z: Array, d: Array, n: Array, shape: Sequence[Any]) -> Array:
-        base = self.value(d, n, shape)
+        """Average the normal tail, erfc(z √(r/2)) = exp(−z²r/2) erfcx(z √(r/2)), over r given y.
+
+        The exponential factor joins the law of r as if the distance were d + z². That moves the
+        points to where a far tail has its mass.
+        """
         try:
-            # With z² added to d, the points lie where a far tail has its mass.
             points, probability = self.posterior(d + z**2, n, shape)
         except NotImplementedError:
-            # Craig's form of the normal tail, (2/π) ∫ exp(−z²r / 2 sin²θ) dθ, needs g alone.
-            far = d[:, None] + np.outer(z**2, 1 + np.exp(2 * _CRAIG))
-            heights = self.value(far.ravel(), np.repeat(n, len(_CRAIG)), shape).reshape(far.shape)
-            return np.exp(heights - base[:, None]) @ (np.gradient(_CRAIG) / np.cosh(_CRAIG)) / np.pi
-        rest = np.sum(probability * special.erfcx(z[:, None] * np.sqrt(points / 2)), axis=1)
-        return np.exp(self.value(d + z**2, n, shape) - base) * rest
+            return self._tail_by_craig(z, d, n, shape)
+        scaled = np.sum(probability * special.erfcx(z[:, None] * np.sqrt(points / 2)), axis=1)
+        return np.exp(self.value(d + z**2, n, shape) - self.value(d, n, shape)) * scaled
+
+    def _tail_by_craig(self, z: Array, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        """Use Craig's form of the normal tail, (2/π) ∫ exp(−z²r / 2 sin²θ) dθ.
+
+        Its average over r needs g alone, so it serves a family that has no `posterior`.
+        """
+        distances = d[:, None] + np.outer(z**2, 1 + np.exp(2 * _CRAIG_NODES))
+        g = self.value(distances.ravel(), np.repeat(n, len(_CRAIG_NODES)), shape)
+        integrand = np.exp(g.reshape(distances.shape) - self.value(d, n, shape)[:, None])
+        return integrand @ (np.gradient(_CRAIG_NODES) / np.cosh(_CRAIG_NODES)) / np.pi
+
+    def shape_prior(self, parameter: Parameter) -> Prior:
+        """Return the default prior of a free shape."""
+        if np.isfinite(parameter.limits[1]):
+            return Prior.of("Uniform", lower=parameter.lower, upper=parameter.upper)
+        return Prior.of("LogNormal", mu=np.log(parameter.natural(parameter.starts[0])), sigma=1)
+
+    def pymc_law(self, shapes: dict[str, Tensor], count: int) -> Tensor:
+        """Build `count` draws of r, outside any PyMC model."""
+        if self.is_normal:
+            return pt.ones(count)
+        raise DataError(f"{self!r} has no density of r. Make it a subclass of hp.ScaleMixture.")
+
+    def pymc_variable(self, name: str, shapes: dict[str, Tensor], count: int, dim: str) -> Tensor:
+        """Add r to the current PyMC model, with this name, over a dimension of `count` subjects."""
+        import pymc as pm
+
+        law = self.pymc_law(shapes, count)
+        if self.is_normal:
+            return pm.Deterministic(name, law, dims=dim)
+        return pm.modelcontext(None).register_rv(law, name, dims=(dim,))
+
+    def pymc_start(self, weight: Array, shape: Sequence[Any]) -> dict[str, Array]:
+        """Return where a sampler should start the free variables behind `r`, given E[r | y]."""
+        return {"r": weight}
 
 
 def log_scale_moments(d: Array, n: Array) -> tuple[float, float]:
     """Estimate the mean and the variance of −log r across subjects, from d = χ²ₙ / r."""
-    logs = np.log(np.maximum(d, 1e-300) / 2) - special.digamma(n / 2)
-    chance = 2 / n + 2 / n**2 + 1 / n**3  # about the variance of log χ²ₙ
-    return float(logs.mean()), max(float(logs.var() - chance.mean()), 1e-3)
+    logs = np.log(np.maximum(d, TINY) / 2) - special.digamma(n / 2)
+    by_chance = 2 / n + 2 / n**2 + 1 / n**3  # about the variance of log χ²ₙ
+    return float(logs.mean()), max(float(logs.var() - by_chance.mean()), _LEAST_LOG_VARIANCE)
 
 
 @in_float64()
@@ -183,18 +249,19 @@ def link_derivatives(
     """Link `build(*data, **shapes)` with its two derivatives in `leading` and the free shapes."""
     shape = [pt.dscalar(parameter.name) for parameter in family.free]
     value = entrywise(build, *data, **family.symbolic(shape))
-    wrt = [*leading, *shape]
-    first = [derivative(value, variable) for variable in wrt]
-    pairs = combinations_with_replacement(range(len(wrt)), 2)
-    second = [derivative(first[i], wrt[j]) for i, j in pairs]
+    variables = [*leading, *shape]
+    first = [derivative(value, variable) for variable in variables]
+    pairs = combinations_with_replacement(range(len(variables)), 2)
+    second = [derivative(first[i], variables[j]) for i, j in pairs]
     return link(data, shape, [value, *first, *second], [family])
 
 
 def unpack(outputs: tuple[Any, ...], size: int, dimensions: tuple[int, ...]) -> Terms:
-    """Stack what `link_derivatives` computes."""
-    gradient, hessian = np.empty((size, *dimensions)), np.empty((size, size, *dimensions))
+    """Stack what `link_derivatives` computes, for derivatives in `size` variables."""
+    gradient = np.empty((size, *dimensions))
     for i in range(size):
         gradient[i] = outputs[1 + i]
+    hessian = np.empty((size, size, *dimensions))
     pairs = combinations_with_replacement(range(size), 2)
     for (i, j), entry in zip(pairs, outputs[1 + size :], strict=True):
         hessian[i, j] = hessian[j, i] = entry
@@ -203,5 +270,6 @@ def unpack(outputs: tuple[Any, ...], size: int, dimensions: tuple[int, ...]) -> 
 
 @lru_cache(maxsize=64)
 def _linked_terms(family: Family) -> Compiled:
-    d, n = pt.dscalar("d"), pt.dscalar("n")
+    d = pt.dscalar("d")
+    n = pt.dscalar("n")
     return link_derivatives(family, [d, n], [d], family.log_term)

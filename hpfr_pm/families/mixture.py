@@ -2,21 +2,40 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from hpfr_pm.families.base import Family, Terms, link_derivatives, unpack
+from hpfr_pm.families.base import TINY, Family, Terms, link_derivatives, unpack
 from hpfr_pm.parameter import Parameter
 from hpfr_pm.symbolic import Array, Compiled, Tensor, entrywise, in_float64, link
 
 #: Quadrature covers the range in which the log integrand is within this of its peak.
 DEPTH = 32.0
-_SEARCH = np.linspace(0, 1, 65)
+#: The even grid on which that range is looked for.
+_SEARCH_GRID = np.linspace(0, 1, 65)
+#: How often the search narrows. At n = 2,000 the range fills a thousandth of where it starts.
+_SEARCHES = 3
+#: The range of r in which the search starts, unless the support is narrower.
+_WIDEST_RANGE = (1e-130, 1e20)
+#: The Gauss–Legendre rule over the range that was found.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(160)
+#: The most subjects whose nodes are held at once, so that the arrays stay in the cache.
 _SUBJECTS_AT_ONCE = 300
+#: An estimated shape stays within this factor of its starting value.
+_SHAPE_RANGE = 1e3
+
+
+class Quadrature(NamedTuple):
+    """The integral over r for some subjects. All but `value` are (subjects, nodes)."""
+
+    value: Array  # g
+    r: Array
+    width: Array  # of each node's cell, in log r
+    probability: Array  # of each node, given the data
+    density: tuple[Any, ...]  # as from `ScaleMixture.prior_terms`
 
 
 class ScaleMixture(Family):
@@ -44,7 +63,7 @@ class ScaleMixture(Family):
     def __init_subclass__(cls) -> None:
         if "shapes" in vars(cls):
             cls.parameters = tuple(
-                Parameter(name, "positive", start / 1e3, start * 1e3, starts=(start,))
+                Parameter(name, "positive", start / _SHAPE_RANGE, start * _SHAPE_RANGE, (start,))
                 for name, start in cls.shapes.items()
             )
 
@@ -65,12 +84,13 @@ class ScaleMixture(Family):
         return entrywise(self.log_density, pt.exp(z), **shapes) + z
 
     def _integrand(self, z: Tensor, d: Tensor, n: Tensor, shapes: dict[str, Tensor]) -> Tensor:
+        """Build the logarithm of what is integrated over z = log r to give exp(g)."""
         density = self.log_scale_density(z, **shapes)
         return density + n[:, None] / 2 * z - d[:, None] / 2 * pt.exp(z)
 
     def nodes(self, d: Tensor, n: Tensor, **shapes: Any) -> tuple[Tensor, Tensor]:
         """Build each subject's nodes in log r and their widths, both (subjects, nodes)."""
-        ends = np.log(np.clip(self.support, 1e-130, 1e20))
+        ends = np.log(np.clip(self.support, *_WIDEST_RANGE))
         return self.zoom(d, n, shapes, ends, lambda z: (z, 1.0))
 
     def zoom(
@@ -78,17 +98,16 @@ class ScaleMixture(Family):
     ) -> tuple[Tensor, Tensor]:
         """Place Gauss–Legendre nodes over the integrand's bulk, in x; `warp(x)` is (z, dz/dx)."""
         low, high = (pt.zeros_like(d)[:, None] + end for end in ends)
-        # At n = 2,000 the bulk fills a thousandth of the range.
-        for _ in range(3):
-            x = low + (high - low) * _SEARCH
+        for _ in range(_SEARCHES):
+            x = low + (high - low) * _SEARCH_GRID
             height = self._integrand(warp(x)[0], d, n, shapes)
             height = pt.switch(pt.isnan(height) | pt.isinf(height), -np.inf, height)
             bulk = height >= height.max(axis=1, keepdims=True) - DEPTH
-            cell = (high - low) * _SEARCH[1]
-            low, high = (
-                pt.maximum(low, -pt.switch(bulk, -x, -np.inf).max(axis=1, keepdims=True) - cell),
-                pt.minimum(high, pt.switch(bulk, x, -np.inf).max(axis=1, keepdims=True) + cell),
-            )
+            cell = (high - low) * _SEARCH_GRID[1]
+            first = -pt.switch(bulk, -x, -np.inf).max(axis=1, keepdims=True)
+            last = pt.switch(bulk, x, -np.inf).max(axis=1, keepdims=True)
+            low = pt.maximum(low, first - cell)
+            high = pt.minimum(high, last + cell)
         z, stretch = warp(low + (high - low) * ((_POINTS + 1) / 2))
         return z, (high - low) * (_WEIGHTS / 2) * stretch
 
@@ -97,31 +116,32 @@ class ScaleMixture(Family):
         return _linked_density(self)(z, *shape)
 
     def log_term(self, d: Tensor, n: Tensor, **shapes: Any) -> Tensor:
+        # The integral does not depend on where its nodes are, so they are not differentiated.
         z, width = map(disconnected_grad, self.nodes(d, n, **shapes))
         height = self._integrand(z, d, n, shapes)
         peak = disconnected_grad(height.max(axis=1))
         return peak + pt.log(pt.sum(width * pt.exp(height - peak[:, None]), axis=1))
 
-    def _quadrature(
-        self, d: Array, n: Array, shape: Sequence[Any]
-    ) -> tuple[Array, Array, Array, Array, tuple[Any, ...]]:
-        """Return g, the nodes r, their widths and probabilities, and the density's derivatives."""
+    def _quadrature(self, d: Array, n: Array, shape: Sequence[Any]) -> Quadrature:
         z, width = _linked_nodes(self)(d, n, *shape)
-        prior, r = self.prior_terms(z, shape), np.exp(z)
-        height = prior[0] + n[:, None] / 2 * z - d[:, None] / 2 * r
+        density = self.prior_terms(z, shape)
+        r = np.exp(z)
+        height = density[0] + n[:, None] / 2 * z - d[:, None] / 2 * r
         peak = height.max(axis=1)
         mass = width * np.exp(height - peak[:, None])
         total = mass.sum(axis=1)
-        return peak + np.log(total), r, width, mass / total[:, None], prior
+        return Quadrature(peak + np.log(total), r, width, mass / total[:, None], density)
 
     def terms(self, d: Array, n: Array, shape: Sequence[Any]) -> Terms:
         if len(d) > _SUBJECTS_AT_ONCE:
             half = len(d) // 2
-            halves = self.terms(d[:half], n[:half], shape), self.terms(d[half:], n[half:], shape)
-            return Terms(*(np.concatenate(pair, axis=-1) for pair in zip(*halves, strict=True)))
-        # The derivatives of a log integral are moments of the log integrand's derivatives.
-        value, r, _, probability, prior = self._quadrature(d, n, shape)
-        _, first, second = unpack(prior, len(shape), r.shape)
+            early = self.terms(d[:half], n[:half], shape)
+            late = self.terms(d[half:], n[half:], shape)
+            return Terms(*(np.concatenate(pair, axis=-1) for pair in zip(early, late, strict=True)))
+        # Call the log integrand's derivatives its scores. Given the data, the gradient of g is
+        # their mean, and its Hessian is their covariance plus the mean of the second derivatives.
+        value, r, _, probability, density = self._quadrature(d, n, shape)
+        _, first, second = unpack(density, len(shape), r.shape)
         scores = np.concatenate([-r[None] / 2, first])
         gradient = np.vecdot(scores, probability)
         scores -= gradient[..., None]
@@ -130,10 +150,11 @@ class ScaleMixture(Family):
         return Terms(value, gradient, hessian)
 
     def posterior(self, d: Array, n: Array, shape: Sequence[Any]) -> tuple[Array, Array]:
-        _, r, _, probability, _ = self._quadrature(d, n, shape)
-        return r, probability
+        found = self._quadrature(d, n, shape)
+        return found.r, found.probability
 
     def inverse_moment(self, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+        # Dividing the integrand by r is the same as taking two rows away.
         value, r, _, probability, _ = self._quadrature(d, n - 2.0, shape)
         # Mass that is still there as r goes to 0 means that the integral diverges.
         diverges = (r[:, 0] < 1e-100) & (probability[:, 0] > 1e-9)
@@ -141,9 +162,11 @@ class ScaleMixture(Family):
             return np.where(diverges, np.inf, np.exp(value - self.value(d, n, shape)))
 
     def draw(self, rng: np.random.Generator, d: Array, n: int, shape: Sequence[Any]) -> Array:
+        # A row of `cases` holds one entry's shapes and its d. Equal shapes are taken together.
         cases = np.column_stack([array.ravel() for array in np.broadcast_arrays(*shape, d)])
         distinct, which = np.unique(cases[:, :-1], axis=0, return_inverse=True)
-        result, uniform = np.empty(d.size), rng.random(d.size)
+        uniform = rng.random(d.size)
+        result = np.empty(d.size)
         for index, values in enumerate(distinct):
             chosen = np.flatnonzero(which.ravel() == index)
             for part in np.array_split(chosen, 1 + len(chosen) // _SUBJECTS_AT_ONCE):
@@ -154,17 +177,63 @@ class ScaleMixture(Family):
         """Invert the distribution function, each node's mass spread evenly over its cell."""
         d, which = np.unique(d, return_inverse=True)
         _, r, width, probability, _ = self._quadrature(d, np.full(len(d), float(n)), shape)
-        total = np.cumsum(probability, axis=1)
-        cell = which, np.sum(total[which, :-1] < uniform[:, None], axis=1)
-        edge = np.log(r[:, :1]) - width[:, :1] / 2 + np.cumsum(width, axis=1)
-        back = np.clip((total[cell] - uniform) / np.maximum(probability[cell], 1e-300), 0, 1)
-        return np.clip(np.exp(edge[cell] - back * width[cell]), *self.support)
+        cumulative = np.cumsum(probability, axis=1)
+        cell = which, np.sum(cumulative[which, :-1] < uniform[:, None], axis=1)
+        upper_edge = np.log(r[:, :1]) - width[:, :1] / 2 + np.cumsum(width, axis=1)
+        overshoot = (cumulative[cell] - uniform) / np.maximum(probability[cell], TINY)
+        log_r = upper_edge[cell] - np.clip(overshoot, 0, 1) * width[cell]
+        return np.clip(np.exp(log_r), *self.support)
+
+    def pymc_law(self, shapes: dict[str, Tensor], count: int) -> Tensor:
+        import pymc as pm
+
+        if self.is_normal:
+            return super().pymc_law(shapes, count)
+        # With no rows and no distance, the nodes cover the law of r itself. Its distribution
+        # function is inverted as in `_invert`, by adding up the part of each cell that is passed.
+        z, width = self.nodes(pt.zeros(1), pt.zeros(1), **shapes)
+        height = self.log_scale_density(z, **shapes)
+        mass = width * pt.exp(height - height.max())
+        mass = pt.maximum(mass / mass.sum(), TINY)
+        into_cell = pm.Uniform.dist(size=(count, 1)) - (pt.cumsum(mass, axis=1) - mass)
+        passed = pt.sum(width * pt.clip(into_cell / mass, 0, 1), axis=1)
+        return pt.clip(pt.exp(z[0, 0] - width[0, 0] / 2 + passed), *self.support)
+
+    def pymc_variable(self, name: str, shapes: dict[str, Tensor], count: int, dim: str) -> Tensor:
+        import pymc as pm
+
+        if self.is_normal:
+            return super().pymc_variable(name, shapes, count, dim)
+        low, high = map(float, self.support)
+        bounded = high < np.inf
+        start = (low + high) / 2 if bounded else low + 1
+
+        def named(values: Sequence[Tensor]) -> dict[str, Tensor]:
+            return dict(zip(shapes, values, strict=False))  # PyMC may add the size at the end
+
+        @in_float64()
+        def logp(r: Tensor, *values: Tensor) -> Tensor:
+            density = self.log_scale_density(pt.log(r)[None], **named(values))[0] - pt.log(r)
+            return pt.switch((r >= low) & (r <= high), density, -np.inf)
+
+        return pm.CustomDist(
+            name,
+            *shapes.values(),
+            dist=lambda *values: self.pymc_law(named(values), count),
+            logp=logp,
+            support_point=lambda *_: pt.full(count, start),
+            default_transform=pm.distributions.transforms.Interval(low, high if bounded else None),
+            size=count,
+            dims=dim,
+        )
 
 
 @lru_cache(maxsize=64)
 @in_float64()
 def _linked_nodes(family: ScaleMixture) -> Compiled:
-    d, n, shape = pt.dvector("d"), pt.dvector("n"), [pt.dscalar() for _ in family.free]
+    d = pt.dvector("d")
+    n = pt.dvector("n")
+    shape = [pt.dscalar() for _ in family.free]
     return link([d, n], shape, family.nodes(d, n, **family.symbolic(shape)), [family])
 
 

@@ -215,3 +215,49 @@ def test_families_are_frozen_values():
     assert hp.StudentT(4) == hp.StudentT(nu=4.0) != hp.Slash(4)
     with pytest.raises(AttributeError):
         hp.StudentT().fixed = {"nu": 3}
+
+
+def loglik_at(family, **shapes):
+    model = dense.model(dense.table(), family=family, kernel=None)
+    params = dict.fromkeys(model.param_names, 0.4)
+    return model.loglik(params | {f"family.{name}": value for name, value in shapes.items()})
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes"),
+    [
+        ("exponential_power", {"shape": 2}),
+        ("contaminated", {"nu": 1, "gamma": 1}),
+        ("contaminated", {"nu": 0.3, "gamma": 1}),
+        ("t", {"nu": 1e12}),
+        ("slash", {"nu": 1e12}),
+    ],
+)
+def test_at_the_end_of_a_shapes_range_the_likelihood_is_the_normal_one(family, shapes):
+    assert loglik_at(family, **shapes) == pytest.approx(loglik_at("normal"), abs=1e-5)
+
+
+@pytest.mark.parametrize("shape", [1.9999, 0.15])
+def test_a_shape_beyond_the_table_of_densities_is_refused(shape):
+    with pytest.raises(hp.DataError, match=r"from 0\.2 to 1\.998, or exactly 2"):
+        loglik_at("exponential_power", shape=shape)
+
+
+@pytest.mark.parametrize("shape", [0.2, 1.998])
+def test_the_ends_of_the_table_give_the_likelihood_of_the_fixed_shape(shape):
+    free = loglik_at("exponential_power", shape=shape)
+    assert free == pytest.approx(loglik_at(ExponentialPower(shape)), rel=1e-6)
+
+
+def test_at_shape_two_every_draw_of_r_is_one():
+    rng = np.random.default_rng(0)
+    assert (ExponentialPower(2).draw(rng, np.arange(5.0), 3, []) == 1).all()
+    assert (ExponentialPower().draw(rng, np.arange(5.0), 3, [2.0]) == 1).all()
+
+
+def test_a_family_knows_whether_it_is_normal():
+    normal = [hp.Normal(), ExponentialPower(2), hp.Contaminated(gamma=1), hp.Contaminated(nu=1)]
+    heavy = [hp.StudentT(), hp.Slash(2), ExponentialPower(), hp.Contaminated(), OwnStudent()]
+    assert all(family.is_normal for family in normal)
+    assert not any(family.is_normal for family in heavy)
+    assert [family.reaches_normal for family in heavy] == [True, False, True, True, False]
