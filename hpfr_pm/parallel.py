@@ -15,7 +15,10 @@ from typing import Any
 from hpfr_pm.errors import ConvergenceWarning, DataError, warn
 from hpfr_pm.progress import Progress
 
+#: A warning that was held back: its category and its message.
 Heard = tuple[type[Warning], str]
+#: Its attribute `active` is true while this thread runs a job.
+_inside_job = threading.local()
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,9 @@ class _Listener:
     """Warning filters belong to the process, so jobs in threads share one hook."""
 
     lock = threading.Lock()
-    stack = ExitStack()
-    users = 0
-    thread = threading.local()
+    stack = ExitStack()  # removes the hook when it is closed
+    users = 0  # the blocks of `held_warnings` that are open, in all threads
+    thread = threading.local()  # its attribute `heard` is the list that a thread is filling
 
 
 @contextmanager
@@ -47,10 +50,11 @@ def held_warnings() -> Iterator[list[Heard]]:
             show = warnings.showwarning
 
             def route(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
-                if (mine := getattr(_Listener.thread, "heard", None)) is None:
+                heard = getattr(_Listener.thread, "heard", None)
+                if heard is None:
                     show(message, category, *rest, **named)
                 else:
-                    mine.append((category, str(message)))
+                    heard.append((category, str(message)))
 
             warnings.showwarning = route
         _Listener.users += 1
@@ -67,13 +71,50 @@ def held_warnings() -> Iterator[list[Heard]]:
 
 
 def _attempt(function: Callable[[Any], Any], index: int, item: Any) -> Outcome:
+    """Run one job, wherever it was sent, and catch all that it has to say."""
     value = error = trace = None
+    was_inside = getattr(_inside_job, "active", False)
+    _inside_job.active = True
     with held_warnings() as heard:
         try:
             value = function(item)
         except Exception as caught:
-            error, trace = f"{type(caught).__name__}: {caught}", traceback.format_exc()
+            error = f"{type(caught).__name__}: {caught}"
+            trace = traceback.format_exc()
+        finally:
+            _inside_job.active = was_inside
     return Outcome(index, value, error, trace, tuple(dict.fromkeys(heard)))
+
+
+def _runs_in_place(n_jobs: int | None) -> bool:
+    """Tell whether a loop stays in this thread.
+
+    That is not left to joblib, whose Dask back end ignores `n_jobs`. A loop inside a job stays too,
+    unless it asks for workers, because they are already busy with the outer loop.
+    """
+    import joblib
+
+    if n_jobs is not None:
+        return n_jobs == 1
+    _, configured = joblib.parallel.get_active_backend()
+    return configured == 1 or getattr(_inside_job, "active", False)
+
+
+def _outcomes(
+    function: Callable[[Any], Any], items: list[Any], n_jobs: int | None
+) -> Iterable[Outcome]:
+    import joblib
+
+    if _runs_in_place(n_jobs):
+        return (_attempt(function, index, item) for index, item in enumerate(items))
+    jobs = [joblib.delayed(_attempt)(function, index, item) for index, item in enumerate(items)]
+    # Batches would hold finished results back, and memory-mapped arrays are read-only.
+    options = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
+    try:
+        pool = joblib.Parallel(return_as="generator_unordered", **options)
+    except ValueError:  # the multiprocessing back end cannot yield early
+        pool = joblib.Parallel(**options)
+    return pool(jobs)
 
 
 def as_finished(
@@ -94,31 +135,26 @@ def as_finished(
         The jobs.
     n_jobs : int, optional
         Workers; −1 is one a core. The default is what `joblib.parallel_config` says, or 1.
+        With 1 the jobs run in the calling thread, whatever the back end.
     progress : bool or Progress, optional
         By default progress is shown once the jobs have taken two seconds. Several loops may
         share one display.
     label : str
         The text beside the progress bar.
     """
-    import joblib
-
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise DataError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for one a core.")
-    jobs = [joblib.delayed(_attempt)(function, *pair) for pair in enumerate(items)]
-    # Batches would hold finished results back, and memory-mapped arrays are read-only.
-    options = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": None}
-    try:
-        pool = joblib.Parallel(return_as="generator_unordered", **options)
-    except ValueError:  # the multiprocessing back end cannot yield early
-        pool = joblib.Parallel(**options)
+    jobs = list(items)
     failed = 0
     with ExitStack() as stack:
-        shown = (
-            progress if isinstance(progress, Progress) else stack.enter_context(Progress(progress))
-        )
+        if isinstance(progress, Progress):
+            shown = progress
+        else:
+            shown = stack.enter_context(Progress(progress))
         shown.total = (shown.total or 0) + len(jobs)
-        for outcome in pool(jobs):
-            failed += outcome.error is not None
+        for outcome in _outcomes(function, jobs, n_jobs):
+            if outcome.error is not None:
+                failed += 1
             shown.update(f"{label}, {failed} failed" if failed else label)
             yield outcome
 
@@ -130,7 +166,8 @@ def in_order(function: Callable[[Any], Any], items: Iterable[Any], **options: An
 
 def report(outcomes: Sequence[Outcome], names: Sequence[str], most: int = 3) -> None:
     """Pass on the jobs' warnings, each once, and warn of failures. Raise if every job failed."""
-    failures = [f"{names[o.index]}: {o.error}" for o in outcomes if o.error is not None]
+    failed = [outcome for outcome in outcomes if outcome.error is not None]
+    failures = [f"{names[outcome.index]}: {outcome.error}" for outcome in failed]
     if failures and len(failures) == len(outcomes):
         raise DataError(f"Every fit failed. The first was {failures[0]}")
     sources: dict[Heard, list[str]] = {}

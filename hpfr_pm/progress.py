@@ -4,7 +4,9 @@ import sys
 import time
 from typing import Any
 
+#: By default, a job that ends within this time shows no progress.
 _QUIET_SECONDS = 2.0
+#: The time between two lines where the output is a log, which cannot be redrawn.
 _LOG_SECONDS = 10.0
 
 
@@ -20,9 +22,15 @@ class Progress:
     """
 
     def __init__(self, show: bool | None, total: int | None = None) -> None:
-        self.total, self.done = total, 0
-        wait = _QUIET_SECONDS if show is None else 0.0 if show else float("inf")
-        self._due = time.monotonic() + wait
+        self.total = total
+        self.done = 0
+        if show is None:
+            wait = _QUIET_SECONDS
+        elif show:
+            wait = 0.0
+        else:
+            wait = float("inf")
+        self._due = time.monotonic() + wait  # when something is next shown
         self._live: Any = None
 
     def update(self, text: str) -> None:
@@ -42,6 +50,7 @@ class Progress:
         self._due = time.monotonic() + _LOG_SECONDS
 
     def _start(self) -> Any:
+        """Start a live display, or return None where the output cannot show one."""
         from rich import console, progress
 
         output = console.Console(stderr=True)

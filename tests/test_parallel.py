@@ -1,3 +1,5 @@
+import os
+import threading
 import time
 import warnings
 
@@ -124,3 +126,19 @@ def test_cross_validation_is_the_same_in_threads(models):
     with joblib.parallel_config(backend="threading"):
         found = hp.cross_validate(models, folds=3, n_jobs=3)
     assert_same_validation(found, hp.cross_validate(models, folds=3))
+
+
+@pytest.mark.parametrize("n_jobs", [1, None])
+def test_a_loop_inside_a_job_stays_on_its_dask_worker(cluster, n_jobs):
+    def outer(_):
+        def place(_):
+            return os.getpid(), threading.get_ident()
+
+        inner = parallel.in_order(place, range(4), n_jobs=n_jobs)
+        return {outcome.value for outcome in inner} == {place(None)}, os.getpid()
+
+    with joblib.parallel_config(backend="dask"):
+        sent = [outcome.value for outcome in parallel.in_order(outer, range(2))]
+        kept = [outcome.value for outcome in parallel.in_order(outer, range(2), n_jobs=1)]
+    assert all(stayed and process != os.getpid() for stayed, process in sent)
+    assert kept == [(True, os.getpid())] * 2
