@@ -66,6 +66,10 @@ class HPFR:
     censored : str, optional
         A column of "none", "left" or "right" (or 0, −1, 1). Where it is "left" the response holds
         a limit that the value lies below, and where "right" one that it lies above.
+    response_bounds : pair of float or None, optional
+        The least and the greatest possible response, in the units of its column; either may be
+        None. Predictions, limits and draws are held within them, and a response outside them is
+        an error. The likelihood does not change.
 
     Notes
     -----
@@ -287,8 +291,8 @@ class HPFR:
         return Posterior(self, self.likelihood, sampled, priors, latent)
 
     def __repr__(self) -> str:
-        rows = self.likelihood.design.rows
-        size = f"<{len(rows.y)} rows of {len(rows.subjects)} subjects>"
+        design = self.likelihood.design
+        size = f"<{design.n_rows} rows of {design.n_subjects} subjects>"
         return f"HPFR({self.formula!r}, {size}, {self.likelihood.specification.keywords()})"
 
 
