@@ -3,7 +3,7 @@
 Laws are built in layers, and each layer has this interface:
 
 1. A `ModelLaw` is what the model itself says of the rows, at its central parameters.
-2. The choice of `interval=` keeps that law, or wraps it: see `intervals.py` and `calibration.py`.
+2. The choice of `interval=` keeps that law, or wraps it: see `intervals.py` and `calibration/`.
 3. Other wrappers change its units, and hold it within the response's bounds.
 
 Probabilities travel between the layers as *normal scores*, Φ⁻¹(p). A probability of 1 − 1e-20

@@ -1,7 +1,6 @@
 """Predictions, joint draws and inverse predictions, from a maximum or a posterior."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,7 @@ from scipy import special
 
 from hpfr_pm.errors import DataError, check_choice, check_count, check_level, warn
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.prediction.calibration import FEWEST_SUBJECTS, recalibrated
-from hpfr_pm.prediction.held_out import Scores, Situation, held_out
+from hpfr_pm.prediction.calibration import FEWEST_SUBJECTS, Calibrator
 from hpfr_pm.prediction.intervals import MeanConfidenceLaw, NormalLaw, SampledLaw
 from hpfr_pm.prediction.law import ModelLaw, PredictiveLaw, Sampling
 from hpfr_pm.prediction.model_law import model_law
@@ -50,6 +48,10 @@ class Predictor:
     """Conditions subjects on their histories, at a solution's parameters."""
 
     source: Solved
+    calibrator: Calibrator = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "calibrator", Calibrator(self.source))
 
     @single_threaded_blas()
     def histories(self, history: Any) -> Histories:
@@ -67,12 +69,9 @@ class Predictor:
 
     def check(self, interval: Interval, pointwise: bool = True) -> None:
         """Refuse a method that the source lacks, or too many draws."""
-        more = (*["calibrated"] * isinstance(self.source, Solution), None) if pointwise else ()
-        if interval.method == "calibrated" and not pointwise:
-            raise DataError(
-                'interval="calibrated" moves the limits of single measurements, and has no curves '
-                f'to draw. Use interval="{self.source.intervals[0]}".'
-            )
+        more: list[str | None] = ["calibrated"] if isinstance(self.source, Solution) else []
+        if pointwise:
+            more.append(None)
         check_choice("interval", interval.method, (*self.source.intervals, *more))
         refuse_large(interval.n_draws, self.source.space.n_mean + 10)
 
@@ -82,6 +81,8 @@ class Predictor:
             standard_error = self.source.mean_error(model.request.rows.mean)
             if standard_error is not None:
                 return MeanConfidenceLaw(model, standard_error)
+        if interval.method == "calibrated":
+            return self.calibrator.law(model)
         if interval.method in ("bootstrap", "posterior"):
             return SampledLaw(model, interval.sampling)
         return NormalLaw(model) if interval.method == "normal" else model
@@ -93,12 +94,9 @@ class Predictor:
         interval = self._usable(interval, request.target)
         model = model_law(self.source, request)
         law = self._law(model, interval)
-        distance, length = model.history_distance()
+        length = model.history_distance().length
         if interval.method is None:
             limits = np.full((2, request.size), np.nan)
-        elif interval.method == "calibrated":
-            situation = Situation.of(request, distance)
-            limits = law.quantile(recalibrated(self._held_out, situation, interval.level))
         elif interval.simultaneous:
             longest = int(request.rows.counts.max(initial=0))
             sizes = (request.size, 0) if request.target == "mean" else (longest, longest)
@@ -114,25 +112,21 @@ class Predictor:
         """Refuse what cannot be calibrated, and fall back where too few subjects could do it."""
         if interval.method != "calibrated":
             return interval
-        if target != "response" or interval.simultaneous:
+        if target != "response":
             raise DataError(
                 'interval="calibrated" learns from single measurements, so it is for '
-                'target="response" and pointwise limits. Here, use interval="bootstrap".'
+                'target="response". Here, use interval="bootstrap".'
             )
-        if len(self.source.design.rows.subjects) >= FEWEST_SUBJECTS:
+        if self.calibrator.calibration() is not None:
             return interval
         warn(f"Calibration needs {FEWEST_SUBJECTS} subjects, so these limits are the bootstrap's.")
         return replace(interval, method="bootstrap")
-
-    @cached_property
-    def _held_out(self) -> Scores:
-        assert isinstance(self.source, Solution)
-        return held_out(self.source)
 
     @single_threaded_blas()
     def draw(self, request: Request, interval: Interval) -> Array:
         """Return the curves of `Fit.draw`."""
         self.check(interval, pointwise=False)
+        interval = self._usable(interval, request.target)
         longest = int(request.rows.counts.max(initial=0)) * (request.target != "mean")
         refuse_large(interval.n_draws, len(request.index), longest)
         result = np.full((interval.n_draws, len(request.index)), np.nan)

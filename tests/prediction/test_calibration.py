@@ -4,12 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import FAMILIES
-from scipy import stats
 from trial import build, trial
 
 import hpfr_pm as hp
-from hpfr_pm.prediction.calibration import recalibrated
-from hpfr_pm.prediction.held_out import FORECAST, Scores, Situation
 
 
 def walks(subjects, seed, first=0):
@@ -46,15 +43,6 @@ def test_skewed_errors_give_lopsided_limits(wrong):
     assert found.upper - found.estimate > 1.3 * (found.estimate - found.lower)
 
 
-def test_each_subject_counts_once_and_levels_are_ordered():
-    subject = np.append(np.arange(200), np.full(5000, 200))
-    score = np.append(stats.norm.ppf((np.arange(200) + 0.5) / 200), np.full(5000, 0.1))
-    scores, asked = (Situation(np.full(n, FORECAST), *np.ones((4, n))) for n in (5200, 1))
-    levels = np.array([0.5, 0.9, 0.99, 0.999, 0.9999])
-    upper = [recalibrated(Scores(subject, score, scores), asked, level)[1, 0] for level in levels]
-    np.testing.assert_allclose(upper, stats.norm.ppf((1 + levels) / 2), rtol=0.03)
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_limits_repeat_whatever_else_is_asked_and_after_loading(family, tmp_path):
     data = trial(subjects=12, drop=0.1)
@@ -83,17 +71,10 @@ def test_subjects_of_one_visit_cannot_calibrate_a_forecast():
     pd.testing.assert_frame_equal(found, fit.predict(new, interval="plugin"))
 
 
-@pytest.mark.parametrize(
-    "options", [{"target": "curve"}, {"target": "mean"}, {"simultaneous": True}]
-)
+@pytest.mark.parametrize("options", [{"target": "curve"}, {"target": "mean"}])
 def test_what_cannot_be_calibrated_is_refused(wrong, options):
     with pytest.raises(hp.DataError, match='use interval="bootstrap"'):
         wrong.predict(interval="calibrated", **options)
-
-
-def test_whole_curves_cannot_be_calibrated(wrong):
-    with pytest.raises(hp.DataError, match="no curves to draw"):
-        wrong.draw(interval="calibrated")
 
 
 def test_cross_validation_and_the_forecast_plot_take_it(wrong):
