@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.errors import listed
-from hpfr_pm.inference import bands, checks, curves, parameters, subjects
+from hpfr_pm.inference import bands, checks, curves, parameters, readings, subjects
 from hpfr_pm.inference.averaging import interactions
 from hpfr_pm.inference.margins import Margins
 from hpfr_pm.inference.wald import wald_tests
 from hpfr_pm.parallel import held_warnings
-from hpfr_pm.solution import MixtureSolution, Solution
+from hpfr_pm.solution import Solution
 
 _WIDTH = 88
 
@@ -173,12 +173,7 @@ def _notes(solution: Solution) -> list[str]:
     if solution.estimate.converged:
         failed = checks.check(solution).query("failed")["advice"]
         notes += [f"The {name} check failed. {advice}" for name, advice in failed.items()]
-    if isinstance(solution, MixtureSolution) and design.specification.noise is not None:
-        chance = solution.mixture.outlier_probability(solution.estimate.working)
-        surest = np.argsort(-chance, kind="stable")[: np.sum(chance > 0.5)]
-        labels = design.data.index[design.rows.position[surest]]
-        if len(labels):
-            notes.append(f"Rows that are probably outlying: {listed(labels)}. See fit.readings.")
+    notes += readings.notes(solution)
     if design.n_dropped:
         notes.append(f"Rows dropped for missing values: {design.n_dropped}.")
     return notes

@@ -1,4 +1,9 @@
-"""The likelihood of all subjects, where readings may be outlying or censored."""
+"""The likelihood of all subjects, where readings may be outlying or censored.
+
+The observation model's `Method` works on stacks of matrices, and knows nothing of the parameters.
+This module builds those stacks from the covariance graph, and takes their derivatives back to the
+parameters by the chain rule.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,48 +13,55 @@ import numpy as np
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.likelihood import dense
 from hpfr_pm.likelihood.blocks import Block, pack
-from hpfr_pm.likelihood.covariance import diagonal
+from hpfr_pm.likelihood.covariance import Key, diagonal
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.observation.censored import integral as censored
-from hpfr_pm.observation.left_out import left_out
-from hpfr_pm.observation.outlying import sums as outlying
-from hpfr_pm.observation.outlying.suspects import Ordinary
-from hpfr_pm.observation.stack import Components, Effort, Method, Stack, TailParameters
+from hpfr_pm.observation.left_out import left_out, left_out_if_all_outlying
+from hpfr_pm.observation.stack import (
+    Components,
+    Effort,
+    Method,
+    Stack,
+    StackDerivatives,
+    TailParameters,
+)
 from hpfr_pm.symbolic import Array
 
-#: Entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
+#: The entries in one of a block's arrays: of its matrices, or of its draws of censored rows.
 _BLOCK = 100_000
-#: Each of a block's subjects, however short, may have hundreds of components.
+#: The most subjects in a block. Each of them, however short, may have hundreds of components.
 _MOST_SUBJECTS = 500
-#: Points times nodes, or branches times their entries, that one row can take.
-_WORK_A_ROW = 20_000
 
 
 class Evaluation(NamedTuple):
     """The log-likelihood, with as many derivatives as were asked for. The rest are zero."""
 
     logliks: Array  # by subject
-    weight: Array  # E[r]
-    distance: Array  # E[r d] / E[r], which unlike E[d] is always finite
-    score: Array  # in the working parameters
+    weight: Array  # each subject's E[r]
+    distance: Array  # its E[r d] / E[r], which unlike E[d] is always finite
+    scores: Array  # its derivatives in the working parameters, (subjects, parameters)
     curvature: Array  # β's observed information, and its information if the shifts were known
-    choices: list[Any]  # what each block's method held
+    choices: list[Any]  # what the method held fixed in each block
+
+    @property
+    def score(self) -> Array:
+        """The derivatives of the whole log-likelihood."""
+        return self.scores.sum(axis=0)
 
 
 class Expectations(NamedTuple):
     """Means over each subject's components."""
 
     shift: Array  # by row
-    spread: Array  # its standard deviation, with each component's r at its mean
+    spread: Array  # the shift's standard deviation, with each component's r at its mean
     weight: Array  # E[r], by subject
-    p_value: Array  # of d
+    p_value: Array  # of the subject's distance
 
 
-def work(rows: Rows) -> float:
-    """Bound the array entries that one evaluation goes through."""
-    n = rows.counts.astype(float)
-    # Each row may meet every point at every node, or every branch; each flip, every entry of Σ.
-    return float(np.sum(_WORK_A_ROW * n + n**3))
+class _StackSlopes(NamedTuple):
+    """The derivatives of a stack's matrices in ψ."""
+
+    process: list[Array]  # in each entry of ψ but the noise variance
+    noise: dict[Key, Array]  # in the entries on which the rows' noise depends
 
 
 def tail_parameters(space: ParameterSpace, working: Array) -> TailParameters:
@@ -60,44 +72,62 @@ def tail_parameters(space: ParameterSpace, working: Array) -> TailParameters:
 
 
 class IntegratedLikelihood:
-    """Some subjects' rows, fitted or new, in blocks that share a method."""
+    """The likelihood of some subjects' rows, which by default are the fitted ones."""
 
     def __init__(self, space: ParameterSpace, rows: Rows | None = None) -> None:
         design = space.design
-        self.space, self.rows = space, design.rows if rows is None else rows
-        mean, residual = design.whitened_mean, design.residual
-        if rows is not None:
-            mean, residual = rows.mean @ design.to_coefficients, rows.y - rows.mean @ design.offset
+        self.space = space
+        self.method: Method = design.specification.observation.method
+        if rows is None:
+            self.rows = design.rows
+            mean = design.whitened_mean
+            residual = design.residual
+        else:
+            self.rows = rows
+            mean = rows.mean @ design.to_coefficients
+            residual = rows.y - rows.mean @ design.offset
         # Blocks read their padding from a last row of zeros.
-        self._mean, self._residual = np.pad(mean, ((0, 1), (0, 0))), np.append(residual, 0)
-        self._side, counts = np.append(self.rows.side, 0), self.rows.counts
-        hidden = np.bincount(self.rows.code, self.rows.side != 0, len(counts)).astype(int)
-        points, self.blocks = space.points(self.rows), []
-        for size in np.unique(hidden).tolist():
-            chosen = np.flatnonzero(hidden == size)
-            groups = chosen[np.argsort(counts[chosen], kind="stable"), None].tolist()
-            draws = max(size * censored.POINTS[-1] * (size > 1), _BLOCK // _MOST_SUBJECTS)
-            self.blocks += pack(groups, self.rows, points, lambda n, d=draws: n * n + d, _BLOCK)
+        self._mean = np.pad(mean, ((0, 1), (0, 0)))
+        self._residual = np.append(residual, 0)
+        self._side = np.append(self.rows.side, 0)
+        self.blocks = self._blocks()
 
-    @property
-    def method(self) -> Method:
-        """The way to sum over a subject's components."""
-        return self.space.design.specification.observation.method
+    def _blocks(self) -> list[Block]:
+        """Group subjects of like length that have the same number of censored rows."""
+        counts = self.rows.counts
+        points = self.space.points(self.rows)
+        censored = np.bincount(self.rows.code, self.rows.side != 0, len(counts)).astype(int)
+        blocks = []
+        for n_censored in np.unique(censored).tolist():
+            chosen = np.flatnonzero(censored == n_censored)
+            by_length = chosen[np.argsort(counts[chosen], kind="stable")]
+            extra = max(self.method.entries(n_censored), _BLOCK // _MOST_SUBJECTS)
+
+            def entries(n: int, extra: int = extra) -> int:
+                return n * n + extra
+
+            blocks += pack(by_length[:, None].tolist(), self.rows, points, entries, _BLOCK)
+        return blocks
 
     def stacks(self, working: Array) -> Iterator[tuple[Block, Stack]]:
         """Yield each block with its matrices."""
-        return ((block, self._stack(block, working, 0)[0]) for block in self.blocks)
+        for block in self.blocks:
+            stack, _ = self._stack(block, working, 0)
+            yield block, stack
 
-    def _stack(self, block: Block, working: Array, order: int) -> tuple[Stack, list[Array], Any]:
-        """Return a block's matrices, and the derivatives in ψ of its process and of its noise."""
-        form, (beta, psi, _) = self.space.form, self.space.split(working)
-        count, points = len(block.lengths), block.points
-        process, *moved = dense.matrices(form, order, points, points, list(psi), count)
+    def _stack(self, block: Block, working: Array, order: int) -> tuple[Stack, _StackSlopes]:
+        """Return a block's matrices, and at order 1 their derivatives."""
+        form = self.space.form
+        beta, psi, _ = self.space.split(working)
+        points = block.points
+        process, *slopes = dense.matrices(
+            form, order, points, points, list(psi), len(block.lengths)
+        )
         noise = diagonal(form, "noise", order, points, psi)
         residual = block.gather(self._residual) - block.gather(self._mean) @ beta
         variance = np.broadcast_to(noise.pop(()), residual.shape)
         stack = Stack(process, variance, residual, block.gather(self._side), block.lengths)
-        return stack, moved, noise
+        return stack, _StackSlopes(slopes, noise)
 
     def evaluate(
         self, working: Array, order: int, how: Effort | list[Any] = Effort.FULL
@@ -106,37 +136,54 @@ class IntegratedLikelihood:
 
         Raises LinAlgError where some Σ is singular.
         """
-        space, tails, size = self.space, tail_parameters(self.space, working), self.space.n_mean
-        (logliks, weight, distance), score = np.zeros((3, len(self.rows.counts))), 0.0 * working
-        curvature, made = np.zeros((2, size, size)), []
+        tails = tail_parameters(self.space, working)
+        n_subjects = len(self.rows.counts)
+        n_mean = self.space.n_mean
+        result = Evaluation(
+            logliks=np.zeros(n_subjects),
+            weight=np.zeros(n_subjects),
+            distance=np.zeros(n_subjects),
+            scores=np.zeros((n_subjects, len(working))),
+            curvature=np.zeros((2, n_mean, n_mean)),
+            choices=[],
+        )
         for index, block in enumerate(self.blocks):
-            stack, moved, by_noise = self._stack(block, working, min(order, 1))
-            made.append(
+            stack, slopes = self._stack(block, working, min(order, 1))
+            choices = (
                 self.method.adapt(stack, tails, how) if isinstance(how, Effort) else how[index]
             )
-            logliks[block.subjects], slopes = self.method.evaluate(stack, tails, made[-1], order)
-            if slopes is None:
+            result.choices.append(choices)
+            result.logliks[block.subjects], found = self.method.evaluate(
+                stack, tails, choices, order
+            )
+            if found is None:
                 continue
             mean = block.gather(self._mean)
-            flat = mean.reshape(block.rows.size, size)
-            score[:size] -= slopes.residual.ravel() @ flat
-            score[size : size + len(moved)] += [np.vdot(slopes.sigma, matrix) for matrix in moved]
-            variances = np.diagonal(slopes.sigma, axis1=1, axis2=2) + slopes.noise
-            # As Σ is multiplied, the log-likelihood's slope is (E[r d] − n) / 2.
-            swelling = dense.inner(slopes.sigma, stack.process) + np.vecdot(variances, stack.noise)
-            weight[block.subjects] = slopes.weight
-            distance[block.subjects] = np.maximum(stack.lengths + 2 * swelling, 0) / slopes.weight
-            for (at,), values in by_noise.items():
-                score[size + at] += np.sum(variances * values)
-            score[space.shape] += slopes.shape.sum(axis=0)
-            score[space.blocks["observation"]] += slopes.outlying.sum(axis=0)
-            if order == 2 and slopes.curvature:
-                curvature += [
-                    flat.T @ (part @ mean).reshape(flat.shape) for part in slopes.curvature
-                ]
-        if not (np.isfinite(logliks).all() and np.isfinite(score).all()):
+            result.scores[block.subjects] = self._scores(mean, slopes, found)
+            result.weight[block.subjects] = found.weight
+            result.distance[block.subjects] = _distance(stack, found)
+            if order == 2 and found.information is not None:
+                flat = mean.reshape(block.rows.size, n_mean)
+                for total, matrices in zip(result.curvature, found.information, strict=True):
+                    total += flat.T @ (matrices @ mean).reshape(flat.shape)
+        if not (np.isfinite(result.logliks).all() and np.isfinite(result.scores).all()):
             raise np.linalg.LinAlgError("A subject's likelihood is not finite.")
-        return Evaluation(logliks, weight, distance, score, curvature, made)
+        return result
+
+    def _scores(self, mean: Array, slopes: _StackSlopes, found: StackDerivatives) -> Array:
+        """Take the derivatives in a stack's arrays back to the working parameters."""
+        blocks = self.space.blocks
+        scores = np.zeros((len(mean), len(self.space.names)))
+        scores[:, blocks["mean"]] = -(found.residual[:, None] @ mean)[:, 0]
+        in_psi = scores[:, self.space.psi]
+        for index, matrices in enumerate(slopes.process):
+            in_psi[:, index] = dense.inner(found.sigma, matrices)
+        in_noise = found.whole_noise
+        for (index,), values in slopes.noise.items():
+            in_psi[:, index] += np.sum(in_noise * values, axis=1)
+        scores[:, blocks["family"]] = found.shape
+        scores[:, blocks["observation"]] = found.observation
+        return scores
 
     def components(
         self, working: Array, effort: Effort, seed: int | None = None
@@ -145,72 +192,80 @@ class IntegratedLikelihood:
         tails = tail_parameters(self.space, working)
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, effort, seed)
-            for at, (subject, length) in enumerate(zip(block.subjects, stack.lengths, strict=True)):
-                yield int(subject), found.of(at, int(length))
+            for place, subject in enumerate(block.subjects.tolist()):
+                yield subject, found.of(place, int(stack.lengths[place]))
 
     def by_row(self, working: Array, measure: Callable[[Stack, TailParameters], Array]) -> Array:
-        """Apply a function to each stack of subjects, and return its value for each row."""
-        result, tails = np.empty(len(self._residual)), tail_parameters(self.space, working)
-        for block, stack in self.stacks(working):
-            result[block.rows] = measure(stack, tails)
-        return result[:-1]
+        """Apply a function to each stack, and return its values with the rows on the last axis.
 
-    def outlier_probability(self, working: Array) -> Array:
-        """Return each row's chance of being outlying, given all its subject's rows."""
-        return self.by_row(working, outlying.probabilities)
+        The function returns an array of (…, subjects, rows).
+        """
+        tails = tail_parameters(self.space, working)
+        parts = [measure(stack, tails)[..., stack.real] for _, stack in self.stacks(working)]
+        places = np.concatenate([block.rows[block.rows >= 0] for block in self.blocks])
+        return np.concatenate(parts, axis=-1)[..., np.argsort(places)]
 
     def expectations(self, working: Array) -> Expectations:
         """Average over the components."""
-        (shift, spread), tails = (
-            np.empty((2, len(self._residual))),
-            tail_parameters(self.space, working),
-        )
+        tails = tail_parameters(self.space, working)
+        shift = np.empty(len(self._residual))
+        variance = np.empty(len(self._residual))
         p_value = np.empty(len(self.rows.counts))
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, Effort.FULL, None)
-            mean, r = (
-                found.weight[:, None] @ found.shift,
-                tails.terms(found.distance, stack.lengths).weight,
-            )
-            square = found.variance() / r[:, :, None] + (found.shift - mean) ** 2
-            shift[block.rows], spread[block.rows] = (
-                mean[:, 0],
-                np.sqrt(found.weight[:, None] @ square)[:, 0],
-            )
-            n = np.repeat(stack.lengths.astype(float), r.shape[1])
+            weight = found.weight[:, None]
+            mean = weight @ found.shift
+            mean_r = tails.terms(found.distance, stack.lengths).weight
+            squares = found.variance() / mean_r[:, :, None] + (found.shift - mean) ** 2
+            shift[block.rows] = mean[:, 0]
+            variance[block.rows] = (weight @ squares)[:, 0]
+            n = np.repeat(stack.lengths.astype(float), mean_r.shape[1])
             chances = tails.family.p_value(found.distance.ravel(), n, tails.shape)
-            p_value[block.subjects] = np.vecdot(found.weight, chances.reshape(r.shape))
-        weight = self.evaluate(working, 1).weight
-        return Expectations(shift[:-1], spread[:-1], weight, np.minimum(p_value, 1))
+            p_value[block.subjects] = np.vecdot(found.weight, chances.reshape(mean_r.shape))
+        return Expectations(
+            shift=shift[:-1],
+            spread=np.sqrt(variance[:-1]),
+            weight=self.evaluate(working, 1).weight,
+            p_value=np.minimum(p_value, 1),
+        )
 
     def left_out(self, working: Array) -> Array:
         """Return each row's standardised error and its p-value, (2, rows); NaN where censored."""
-        result, tails = np.empty((2, len(self.rows.y))), tail_parameters(self.space, working)
+        tails = tail_parameters(self.space, working)
+        result = np.empty((2, len(self.rows.y)))
         for block, stack in self.stacks(working):
             found = self.method.components(stack, tails, Effort.FAIR, None)
-            for at, subject in enumerate(block.subjects):
-                result[:, self.rows.of(subject)] = left_out(stack, tails, found, at)
+            for place, subject in enumerate(block.subjects):
+                result[:, self.rows.of(subject)] = left_out(stack, tails, found, place)
         return np.where(self.rows.side == 0, result, np.nan)
 
     def as_if_outlying(self, working: Array) -> Array:
-        """Return the size of each row's left-out error and its p-value, were all rows outlying.
-
-        No set of outlying rows allows more, so the p-values are conservative.
-        """
-        result, tails = np.empty((2, len(self._residual))), tail_parameters(self.space, working)
-        for block, stack in self.stacks(working):
-            wide = Ordinary.of(stack, tails, stack.real)
-            z = wide.solved / np.sqrt(np.diagonal(wide.precision, axis1=1, axis2=2) + ~stack.real)
-            d = np.maximum(wide.distance[:, None] - z**2, 0).ravel()
-            others = np.repeat(stack.lengths - 1.0, z.shape[1])
-            p_value = tails.family.tail(z.ravel(), d, others, tails.shape)
-            result[:, block.rows] = np.abs(z), p_value.reshape(z.shape)
-        return result[:, :-1]
+        """Return the size of each row's left-out error and its p-value, were all rows outlying."""
+        return self.by_row(working, left_out_if_all_outlying)
 
     def drawn_shift(self, working: Array) -> Array:
         """Draw every row's shift, the same each time. Less it, the responses are ordinary."""
-        shift, tails = np.empty(len(self.rows.y)), tail_parameters(self.space, working)
+        tails = tail_parameters(self.space, working)
         rng = np.random.default_rng(0)
+        shift = np.empty(len(self.rows.y))
         for subject, found in self.components(working, Effort.ROUGH):
-            shift[self.rows.of(subject)] = found.draw(tails, 1, rng)[0][0]
+            shifts, _ = found.draw(tails, 1, rng)
+            shift[self.rows.of(subject)] = shifts[0]
         return shift
+
+
+def _distance(stack: Stack, found: StackDerivatives) -> Array:
+    """Return each subject's E[r d] / E[r].
+
+    When all of Σ is multiplied by one number, the log-likelihood's derivative in that number's
+    logarithm is (E[r d] − n) / 2.
+    """
+    in_log_scale = dense.inner(found.sigma, stack.process)
+    in_log_scale += np.vecdot(found.whole_noise, stack.noise)
+    return np.maximum(stack.lengths + 2 * in_log_scale, 0) / found.weight
+
+
+def work(rows: Rows) -> float:
+    """Bound the array entries that one evaluation goes through."""
+    n = rows.counts.astype(float)
+    return float(np.sum(20_000 * n + n**3))

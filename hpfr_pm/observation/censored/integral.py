@@ -1,262 +1,259 @@
-"""The integral over the values beyond a subject's limits.
+"""A censored subject's likelihood: the integral over its values beyond the limits, and over r.
 
-Given r and the exact rows, the censored ones are normal, and their chance is an orthant's. Its
-logarithm is smooth in √r. So it is found at a few nodes, and interpolated to the many points at
-which the family integrates r. A family with one or two values of r takes those as the nodes.
+**The integral.** `conditional` gives the n exact rows' distance d, and the chance P(r) that the
+censored rows lie beyond their limits. The family's g is log E[r^(n/2) exp(−rd/2)], so
+
+    log-likelihood = constant + g(d, n) + log E[P(r) | d, n],
+
+where the last mean is over the law of r given the exact rows. Limits far out in a tail make P(r)
+fall like exp(−rδ/2), so that only an r far below the typical would count. That factor is moved into
+the distance, which is exact for any δ:
+
+    log-likelihood = constant + g(d + δ, n) + log E[exp h(r) | d + δ, n],
+    h(r) = log P(r) + rδ/2.
+
+`orthant` gives log P at a few `nodes`. From them h is interpolated to the family's own points.
+
+**The derivatives.** Each is the mean, over r given all the data, of the derivative at a fixed r.
+There the exact rows give −rα in the residual e, and (rαα′ − Σ_oo⁻¹) / 2 in Σ. log P depends on K′e
+and on V = K′ΣK. Let v = K ∂log P/∂(K′e), and M = ∂log P/∂V. A change dΣ moves V by K′ dΣ K, and it
+moves K′e by −K′ dΣ α. So at a fixed r
+
+    ∂/∂e = v − rα,        ∂/∂Σ = KMK′ + (rαα′ − vα′ − αv′ − Σ_oo⁻¹) / 2.
+
+At a fixed r the likelihood f is an integral of a normal density with the covariance Σ / r, so it
+obeys the heat equation, ∂²f/∂e∂e′ = 2r ∂f/∂Σ. The second derivative in e then needs nothing new.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from hpfr_pm.observation.censored import orthant
+from hpfr_pm.observation.censored import orthant, sobol
+from hpfr_pm.observation.censored.conditional import ConditionalLaw
+from hpfr_pm.observation.censored.nodes import POINTS, Nodes, place_nodes
 from hpfr_pm.observation.stack import (
+    LEAST_R,
     Components,
     Effort,
-    Slopes,
+    ResidualInformation,
     Stack,
+    StackDerivatives,
     TailParameters,
     normalise,
     outer,
 )
 from hpfr_pm.symbolic import Array
 
-#: Sobol points, and nodes in √r, at each effort.
-POINTS, _NODES = (32, 128, 1024), (7, 10, 12)
-#: The draws that stand for a subject, likewise.
-DRAWS = (64, 256, 1024)
-#: The nodes reach this many standard deviations above r's mean.
-_REACH = 10
-#: A limit this many standard deviations off is where the log chance turns from linear to quadratic.
-_BEND = 3.0
-#: The step of a difference in a shape, relative to its size.
+#: The number of draws that stand for a subject, at each effort.
+_DRAWS = (64, 256, 1024)
+#: The step of a finite difference in one of the family's shapes, relative to the shape's size.
 _STEP = 1e-4
+#: What is added to 1/ν to give its size, so that the step does not vanish at normal tails.
+_TAIL_SIZE = 0.05
 
 
-class Split:
-    """A stack's exact rows, and the law of its censored ones given those, at r = 1.
+class _Integral:
+    """The orthant chances at the nodes, and their mean over r.
 
-    Every subject has the same number of censored rows. Signs are turned so that each lies below
-    its limit, and `limits` and `lower` are in units of its sd given the rows before it.
+    Attributes
+    ----------
+    loglik : ndarray
+        Each subject's log-likelihood.
+    r, posterior : ndarray
+        The family's points, (subjects, points), and their weights given all the data.
+    interpolation, h : ndarray
+        The map from the nodes to those points, and h at them.
     """
 
-    def __init__(self, stack: Stack) -> None:
-        hidden, each = stack.side != 0, np.arange(len(stack.side))[:, None]
-        size, sigma = int(hidden[0].sum()), stack.sigma()
-        self.n = (stack.lengths - size).astype(float)
-        self.places = np.nonzero(hidden)[1].reshape(len(each), size)[:, _spread_out(size)]
-        #: Which points a subject takes. Its label, its units and the parameters play no part.
-        self.keys = np.sum((self.places + 1) ** 3, axis=1) * 2003 + stack.lengths
-        self.sign = -stack.side[each, self.places]
-        picker = (np.arange(hidden.shape[1])[:, None] == self.places[:, None]) * self.sign[:, None]
-        across, exact = sigma @ picker, ~hidden & stack.real
-        roots, logdet = stack.factorise(np.where(outer(exact, exact), sigma, np.eye(len(sigma[0]))))
-        self.roots = roots * exact[:, None]
-        white, explained = self.roots @ stack.residual[:, :, None], self.roots @ across
-        self.solved, self.distance = (self.roots.mT @ white)[:, :, 0], np.sum(white**2, axis=(1, 2))
-        self.constant = -(logdet + self.n * np.log(2 * np.pi)) / 2
-        #: Takes the residual to the limits less their conditional means.
-        self.contrast = picker - self.roots.mT @ explained
-        self.factor = np.linalg.cholesky(picker.mT @ across - explained.mT @ explained)
-        self.sd = np.diagonal(self.factor, axis1=1, axis2=2)
-        self.lower = self.factor / self.sd[:, :, None]
-        self.limits = (stack.residual[:, None] @ self.contrast)[:, 0] / self.sd
+    def __init__(
+        self, law: ConditionalLaw, tails: TailParameters, nodes: Nodes, differentiable: bool
+    ) -> None:
+        self.law = law
+        self.tails = tails
+        self.nodes = nodes
+        self.root_r = nodes.root_r(law, tails)
+        # The last censored row's chance is exact, so it needs no point.
+        uniforms = sobol.uniforms(law.limits.shape[1] - 1, nodes.n_points, law.keys)
+        self.draws = orthant.draw(
+            law.lower, law.limits_at(self.root_r), nodes.tilt, uniforms[:, :, None], differentiable
+        )
+        log_total, self.draw_weights = normalise(self.draws.log_weight)
+        log_chance = log_total - np.log(nodes.n_points)
+        self.h_at_nodes = log_chance + nodes.added_distance[:, None] * self.root_r**2 / 2
+        self.terms = tails.terms(law.distance + nodes.added_distance, law.n)
+        self.r, self.interpolation, self.h, log_terms = self._at_points(list(tails.shape), 0.0)
+        self.log_mean, self.posterior = normalise(log_terms)
+        self.loglik = law.constant + self.terms.value + self.log_mean
 
-    def at(self, root_r: Array) -> Array:
-        """Return the limits, (subjects, cases, rows), at some values of √r."""
-        return root_r[:, :, None] * self.limits[:, None]
+    def _at_points(
+        self, shape: list[float], h_slope: Array | float
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the family's points r, the interpolation to them, h, and h plus their log weights.
 
-
-def _spread_out(size: int) -> Array:
-    """Order rows by halving: the first draws then settle most, and get Sobol's best dimensions."""
-    return np.argsort([f"{place:016b}"[::-1] for place in range(size)]).astype(int)
-
-
-class Nodes(NamedTuple):
-    """The choices for a stack. Without `top`, the nodes are the family's own values of r."""
-
-    points: int
-    means: Array  # GHK's tilt, (subjects, nodes, rows)
-    pull: Array  # a distance that the censored rows are known to add, (subjects,)
-    top: Array | None = None  # the largest √r that is interpolated
-    rate: Array | None = None  # the nodes are Chebyshev's in asinh(rate √r)
-
-    def root_r(self, split: Split, tails: TailParameters) -> Array:
-        """Return the nodes."""
-        if self.top is None or self.rate is None:
-            return np.sqrt(tails.family.posterior(split.distance, split.n, tails.shape)[0])
-        along = (chebyshev.chebpts1(self.means.shape[1]) + 1) / 2
-        return np.sinh(along * np.arcsinh(self.rate * self.top)) / self.rate
-
-    def interpolation(self, root_r: Array) -> Array:
-        """Return the map from values at the nodes to those at other points, (…, points, nodes)."""
-        size = self.means.shape[1]
-        if self.top is None or self.rate is None:
-            return np.eye(size)[None]
-        x = np.arcsinh(self.rate * np.minimum(root_r, self.top)) / np.arcsinh(self.rate * self.top)
-        inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(size), size - 1))
-        return chebyshev.chebvander(2 * x - 1, size - 1) @ inverse
-
-
-def adapt(stack: Stack, tails: TailParameters, effort: Effort) -> Nodes | None:
-    """Place the nodes, and find the tilt at each."""
-    return _nodes(Split(stack), tails, effort) if stack.side.any() else None
-
-
-def _nodes(split: Split, tails: TailParameters, effort: Effort) -> Nodes:
-    (count, size), d, n = split.limits.shape, split.distance, split.n
-    points = 1 if size == 1 else POINTS[effort]
-    nodes = Nodes(points, np.empty((count, _NODES[effort], size)), np.zeros(count))
-    if tails.family.posterior(d[:1], n[:1], tails.shape)[0].shape[1] > 2:
-        scores = split.limits / np.linalg.norm(split.lower, axis=2)
-        # Rows that are far beyond what the exact ones suggest make a small r likely.
-        least = np.minimum(scores, 0).min(axis=1) ** 2
-        typical = np.sqrt(tails.terms(d + least, n).weight)[:, None]
-        slope = np.vecdot(orthant.saddle(split.lower, split.at(typical))[:, 0], split.limits)
-        pull = np.maximum(least, -slope / typical[:, 0] / 2)
-        terms = tails.terms(d + pull, n)
-        top = np.sqrt(1.1 * terms.weight + _REACH * 2 * np.sqrt(np.abs(terms.hessian[0, 0])))[
-            :, None
-        ]
-        rate = np.hypot(np.linalg.norm(scores, axis=1)[:, None] / _BEND, 1 / top)
-        nodes = nodes._replace(pull=pull, top=top, rate=rate)
-    return nodes._replace(means=orthant.tilt(split.lower, split.at(nodes.root_r(split, tails))))
-
-
-class Integral:
-    """The orthants at the nodes, and their mean over r."""
-
-    def __init__(self, split: Split, tails: TailParameters, nodes: Nodes, slopes: bool) -> None:
-        self.split, self.tails, self.nodes = split, tails, nodes
-        self.root_r = nodes.root_r(split, tails)
-        uniforms = orthant.uniforms(split.limits.shape[1] - 1, nodes.points, split.keys)[:, :, None]
-        self.paths = orthant.walk(split.lower, split.at(self.root_r), nodes.means, uniforms, slopes)
-        total, self.shares = normalise(self.paths.log_weight)
-        #: The log chance at each node, less the part that `pull` stands for.
-        self.heights = total - np.log(nodes.points) + nodes.pull[:, None] * self.root_r**2 / 2
-        self.terms = tails.terms(split.distance + nodes.pull, split.n)
-        self.r, self.between, self.smooth, heights = self._at(list(tails.shape), 0.0)
-        self.mean, self.posterior = normalise(heights)
-        self.loglik = split.constant + self.terms.value + self.mean
-
-    def _at(self, shape: list[float], rise: Array | float) -> tuple[Array, Array, Array, Array]:
-        """Return the family's points r, the interpolation to them, its values, and their heights.
-
-        Nodes that are the points move with the shapes, and `rise` is the heights' slope in √r.
+        Where the nodes are the family's own points, they move with its shapes. h follows them by
+        `h_slope`, its derivative in √r.
         """
-        split, nodes = self.split, self.nodes
-        r, chance = self.tails.family.posterior(split.distance + nodes.pull, split.n, shape)
-        between = nodes.interpolation(np.sqrt(r))
-        smooth = (between @ self.heights[:, :, None])[:, :, 0]
-        if nodes.top is None:
-            smooth = smooth + rise * (np.sqrt(r) - self.root_r)
+        distance = self.law.distance + self.nodes.added_distance
+        r, weights = self.tails.family.posterior(distance, self.law.n, shape)
+        interpolation = self.nodes.interpolation(np.sqrt(r))
+        h = (interpolation @ self.h_at_nodes[:, :, None])[:, :, 0]
+        if self.nodes.top is None:
+            h = h + h_slope * (np.sqrt(r) - self.root_r)
         with np.errstate(divide="ignore"):
-            return r, between, smooth, np.log(chance) + smooth
+            return r, interpolation, h, np.log(weights) + h
 
-    def _shape_slopes(self, rise: Array) -> Array:
-        """Differentiate the mean over r by a second-order difference that stays in range."""
-        slopes = self.terms.gradient[1:].T.copy()
+    def _in_shapes(self, h_slope: Array) -> Array:
+        """Differentiate in the family's shapes: g exactly, and the mean over r by differences.
+
+        The difference is one-sided, so that it stays in range, and of the second order.
+        """
+        result = self.terms.gradient[1:].T.copy()
         for index, parameter in enumerate(self.tails.family.free):
-            value, means = self.tails.shape[index], []
-            size = {"tail": value + 0.05, "probability": 1.0}.get(parameter.kind, value)
-            step = _STEP * size * (1 if value + 2 * _STEP * size < parameter.upper else -1)
+            value = self.tails.shape[index]
+            size = {"tail": value + _TAIL_SIZE, "probability": 1.0}.get(parameter.kind, value)
+            step = _STEP * size
+            if value + 2 * step >= parameter.upper:
+                step = -step
+            changes = []
             for times in (1, 2):
                 shape = list(self.tails.shape)
                 shape[index] = value + times * step
-                means.append(normalise(self._at(shape, rise)[3])[0] - self.mean)
-            slopes[:, index] += (2 * means[0] - means[1] / 2) / step
-        return slopes
+                *_, log_terms = self._at_points(shape, h_slope)
+                changes.append(normalise(log_terms)[0] - self.log_mean)
+            result[:, index] += (2 * changes[0] - changes[1] / 2) / step
+        return result
 
-    def slopes(self, curved: bool) -> Slopes:
-        """Differentiate. At each r the subject is normal, so Σ's slope gives the curvature too."""
-        split = self.split
-        by_limit, by_lower = orthant.differentiate(
-            split.lower, self.nodes.means, self.paths, self.shares
+    def _weighted(self, weights: Array, in_b: Array, in_lower: Array) -> tuple[Array, Array]:
+        """Sum the derivatives in Σ and in e over the family's points, with these weights.
+
+        `in_b` and `in_lower` are the derivatives of log P in b and in L, at the nodes.
+        """
+        law = self.law
+        at_nodes = (weights[:, None] @ self.interpolation)[:, 0]
+        in_b = np.einsum("sq,sqi->si", at_nodes, in_b)
+        in_lower = np.einsum("sq,sqij->sij", at_nodes, in_lower)
+
+        # L and b are C and K′e with each row divided by s, which is C's diagonal.
+        through_sd = np.vecdot(in_lower, law.lower) + in_b * law.limits
+        in_rows = in_lower - through_sd[:, :, None] * np.eye(through_sd.shape[1])
+        # Back through Cholesky: M = C⁻ᵀ sym(lower triangle of C′ ∂log P/∂C) C⁻¹ / 2.
+        triangle = np.tril(law.lower.mT @ in_rows)
+        inverse = np.linalg.inv(law.cholesky)
+        m = inverse.mT @ (triangle + np.tril(triangle, -1).mT) @ inverse / 2
+
+        v = (law.contrast @ (in_b / law.sd)[:, :, None])[:, :, 0]
+        r_alpha = np.vecdot(weights, self.r)[:, None] * law.alpha
+        half = outer(r_alpha / 2 - v, law.alpha)
+        exact = half + half.mT - weights.sum(axis=1)[:, None, None] * law.precision
+        return law.contrast @ m @ law.contrast.mT + exact / 2, v - r_alpha
+
+    def derivatives(self, order: int) -> StackDerivatives:
+        """Differentiate the log-likelihoods. From order 2 the residual's information is added."""
+        law = self.law
+        in_limits, in_lower = orthant.differentiate(
+            law.lower, self.nodes.tilt, self.draws, self.draw_weights
         )
-        shape = self._shape_slopes(np.vecdot(by_limit, split.limits[:, None]))
-        by_limit *= self.root_r[:, :, None]
-        inverse, precision = np.linalg.inv(split.factor), split.roots.mT @ split.roots
-
-        def weighted(mass: Array) -> tuple[Array, Array]:
-            """Sum the slopes in Σ and in the residual, with this mass at each point r."""
-            at_nodes = (mass[:, None] @ self.between)[:, 0]
-            limit = np.einsum("sq,sqi->si", at_nodes, by_limit)
-            lower = np.einsum("sq,sqij->sij", at_nodes, by_lower)
-            pivots = np.vecdot(lower, split.lower) + limit * split.limits
-            # Back through the Cholesky factor, whose rows were divided by their pivots.
-            inner = np.tril(split.lower.mT @ (lower - pivots[:, :, None] * np.eye(len(pivots[0]))))
-            inner = inverse.mT @ (inner + np.tril(inner, -1).mT) @ inverse / 2
-            lean = (split.contrast @ (limit / split.sd)[:, :, None])[:, :, 0]
-            pulled = np.vecdot(mass, self.r)[:, None] * split.solved
-            half = outer(pulled / 2 - lean, split.solved)
-            sigma = half + half.mT - mass.sum(axis=1)[:, None, None] * precision
-            return split.contrast @ inner @ split.contrast.mT + sigma / 2, lean - pulled
-
-        (sigma, residual), weight = weighted(self.posterior), np.vecdot(self.posterior, self.r)
-        curvature = None
-        if curved:
-            white = split.contrast @ inverse.mT
-            known = weight[:, None, None] * (precision + white @ white.mT)
-            curvature = outer(residual, residual) - 2 * weighted(self.posterior * self.r)[0], known
-        outlying = np.zeros((len(weight), 0))
-        return Slopes(sigma, np.zeros(residual.shape), residual, shape, outlying, weight, curvature)
+        in_shapes = self._in_shapes(np.vecdot(in_limits, law.limits[:, None]))
+        in_b = in_limits * self.root_r[:, :, None]
+        in_sigma, in_residual = self._weighted(self.posterior, in_b, in_lower)
+        mean_r = np.vecdot(self.posterior, self.r)
+        information = None
+        if order == 2:
+            r_times_in_sigma, _ = self._weighted(self.posterior * self.r, in_b, in_lower)
+            white = law.contrast @ np.linalg.inv(law.cholesky).mT
+            information = ResidualInformation(
+                observed=outer(in_residual, in_residual) - 2 * r_times_in_sigma,
+                complete=mean_r[:, None, None] * (law.precision + white @ white.mT),
+            )
+        return _derivatives(in_sigma, in_residual, in_shapes, mean_r, information)
 
 
-def evaluate(
-    stack: Stack, tails: TailParameters, choices: Nodes | None, order: int
-) -> tuple[Array, Slopes | None]:
-    """Return the log-likelihoods, with derivatives up to `order`."""
-    split = Split(stack)
-    if choices is not None:
-        integral = Integral(split, tails, choices, order > 0)
-        return integral.loglik, integral.slopes(order == 2) if order else None
-    terms = tails.terms(split.distance, split.n)
+def _derivatives(
+    sigma: Array,
+    residual: Array,
+    shape: Array,
+    mean_r: Array,
+    information: ResidualInformation | None,
+) -> StackDerivatives:
+    """Gather the derivatives. Censoring has no parameters, and sees the noise through Σ alone."""
+    noise = np.zeros(residual.shape)
+    own = np.zeros((len(mean_r), 0))
+    return StackDerivatives(sigma, noise, residual, shape, own, mean_r, information)
+
+
+def _uncensored(
+    law: ConditionalLaw, tails: TailParameters, order: int
+) -> tuple[Array, StackDerivatives | None]:
+    """Evaluate subjects that have no censored row, for whom P(r) is 1."""
+    terms = tails.terms(law.distance, law.n)
+    loglik = law.constant + terms.value
     if not order:
-        return split.constant + terms.value, None
-    precision, square = split.roots.mT @ split.roots, outer(split.solved, split.solved)
-    weight = terms.weight[:, None, None]
-    curvature = weight * precision - 4 * terms.hessian[0, 0][:, None, None] * square
-    return split.constant + terms.value, Slopes(
-        (weight * square - precision) / 2,
-        np.zeros(split.solved.shape),
-        -weight[:, 0] * split.solved,
-        terms.gradient[1:].T,
-        np.zeros((len(weight), 0)),
-        terms.weight,
-        (curvature, weight * precision),
+        return loglik, None
+    precision = law.precision
+    square = outer(law.alpha, law.alpha)
+    mean_r = terms.weight[:, None, None]
+    variance_of_r = 4 * terms.hessian[0, 0][:, None, None]
+    return loglik, _derivatives(
+        sigma=(mean_r * square - precision) / 2,
+        residual=-mean_r[:, 0] * law.alpha,
+        shape=terms.gradient[1:].T,
+        mean_r=terms.weight,
+        information=ResidualInformation(
+            observed=mean_r * precision - variance_of_r * square, complete=mean_r * precision
+        ),
     )
 
 
-def components(stack: Stack, tails: TailParameters, effort: Effort, seed: int | None) -> Components:
-    """Return weighted draws of the censored values: first of r, then from GHK at that r."""
-    split = Split(stack)
-    (count, rows), each = split.limits.shape, np.arange(len(split.n))[:, None]
-    if not rows:
-        return Components.certain(
-            np.ones((count, 1)), split.distance[:, None], 0 * stack.residual[:, None]
-        )
-    keys = split.keys + (0 if seed is None else np.random.default_rng(seed).integers(2**50))
-    uniforms = orthant.uniforms(rows + 1, points := DRAWS[effort], keys)
-    nodes = _nodes(split, tails, effort)
-    integral = Integral(split, tails, nodes, False)
-    below = np.cumsum(integral.posterior, axis=1)[:, :-1]
-    which = np.array(list(map(np.searchsorted, below, uniforms[0])))
-    root_r = np.sqrt(np.maximum(integral.r[each, which], 1e-200))
-    means = (integral.between @ nodes.means)[each, which]
-    paths = orthant.walk(split.lower, split.at(root_r), means, uniforms[1:, ..., None], False)
-    height = paths.log_weight[:, :, 0] + nodes.pull[:, None] * root_r**2 / 2
-    white = paths.z[..., 0].mT / root_r[:, :, None]
-    beyond = np.maximum(split.limits[:, None] - white @ split.lower.mT, 0)
-    shift = np.zeros((count, points, stack.residual.shape[1]))
-    np.put_along_axis(shift, split.places[:, None], beyond * (split.sign * split.sd)[:, None], 2)
-    distance = split.distance[:, None] + np.sum(white**2, axis=2)
-    return Components.certain(normalise(height - integral.smooth[each, which])[1], distance, shift)
-
-
 class CensoredIntegral:
-    """The `Method` of censored readings."""
+    """The `Method` of censored readings. A stack's subjects all have equally many of them."""
 
-    adapt = staticmethod(adapt)
-    evaluate = staticmethod(evaluate)
-    components = staticmethod(components)
+    def entries(self, n_censored: int) -> int:
+        """Return the array entries that one subject's draws take, with so many censored rows."""
+        return n_censored * POINTS[Effort.FULL] if n_censored > 1 else 0
+
+    def adapt(self, stack: Stack, tails: TailParameters, effort: Effort) -> Nodes | None:
+        """Place the nodes, where there are censored rows."""
+        return place_nodes(ConditionalLaw(stack), tails, effort) if stack.side.any() else None
+
+    def evaluate(
+        self, stack: Stack, tails: TailParameters, choices: Nodes | None, order: int
+    ) -> tuple[Array, StackDerivatives | None]:
+        """Return the log-likelihoods, with derivatives up to `order`."""
+        law = ConditionalLaw(stack)
+        if choices is None:
+            return _uncensored(law, tails, order)
+        integral = _Integral(law, tails, choices, differentiable=order > 0)
+        return integral.loglik, integral.derivatives(order) if order else None
+
+    def components(
+        self, stack: Stack, tails: TailParameters, effort: Effort, seed: int | None
+    ) -> Components:
+        """Return weighted draws of the censored values: first of r, then from GHK at that r."""
+        law = ConditionalLaw(stack)
+        n_subjects, n_censored = law.limits.shape
+        if not n_censored:
+            no_shift = np.zeros_like(stack.residual[:, None])
+            return Components.certain(np.ones((n_subjects, 1)), law.distance[:, None], no_shift)
+        keys = law.keys
+        if seed is not None:
+            keys = keys + np.random.default_rng(seed).integers(2**50)
+        uniforms = sobol.uniforms(n_censored + 1, _DRAWS[effort], keys)
+        nodes = place_nodes(law, tails, effort)
+        integral = _Integral(law, tails, nodes, differentiable=False)
+
+        # The first uniform picks one of the family's points for each draw.
+        cumulative = np.cumsum(integral.posterior, axis=1)[:, :-1]
+        which = np.array(list(map(np.searchsorted, cumulative, uniforms[0])))
+        picked = np.arange(n_subjects)[:, None], which
+        root_r = np.sqrt(np.maximum(integral.r[picked], LEAST_R))
+        tilt = (integral.interpolation @ nodes.tilt)[picked]
+        draws = orthant.draw(law.lower, law.limits_at(root_r), tilt, uniforms[1:, ..., None], False)
+        # r was picked by the interpolated h, so a draw's weight is its own estimate of h less that.
+        h = draws.log_weight[:, :, 0] + nodes.added_distance[:, None] * root_r**2 / 2
+        _, weight = normalise(h - integral.h[picked])
+
+        white = draws.z[..., 0].mT / root_r[:, :, None]
+        beyond = np.maximum(law.limits[:, None] - white @ law.lower.mT, 0)
+        shift = np.zeros((*weight.shape, stack.residual.shape[1]))
+        np.put_along_axis(shift, law.places[:, None], beyond * (law.sign * law.sd)[:, None], 2)
+        distance = law.distance[:, None] + np.sum(white**2, axis=2)
+        return Components.certain(weight, distance, shift)

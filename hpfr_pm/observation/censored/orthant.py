@@ -1,11 +1,20 @@
-"""The chance that correlated normals all lie below their limits, by tilted GHK.
+"""The chance that correlated normals all lie below their limits, by the tilted GHK simulator.
 
-For L with a unit diagonal and standard normal z, the event is Lz ≤ limit. GHK draws each z in turn
-from its cut normal law. Shifting those laws by Botev's (2017) minimax tilt keeps the weights even,
-however small the chance. With fixed points the estimate is smooth, and is differentiated as it is.
+The event is Lz ≤ b, where L is lower triangular with a unit diagonal and z is standard normal. The
+simulator of Geweke, Hajivassiliou and Keane draws each z in turn from a normal law, truncated so
+that its row of the event holds. Here that law has a mean μ, called the tilt. For a uniform u,
+
+    c_i = b_i − μ_i − Σ_{j<i} L_ij z_j      (the truncation point)
+    z_i = μ_i + Φ⁻¹(u_i Φ(c_i))
+    log weight = Σ_i [log Φ(c_i) − μ_i z_i + μ_i² / 2].
+
+The mean weight estimates the chance, whatever μ is. Botev's (2017) minimax tilt keeps the weights
+even, however small the chance. With u and μ held the estimate is smooth in b and L, and
+`differentiate` runs back through the three lines above.
+
+A *case* is one vector b for a subject's L. There is a case for each value of r.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,131 +22,115 @@ from scipy import special
 
 from hpfr_pm.symbolic import Array
 
-#: The most censored rows of one subject. Each step of a fit takes seconds at this size.
-MOST_CENSORED = 200
 #: Below this, Φ times a uniform may underflow, so the slower functions of logarithms take over.
-_DEEP = -35.0
-_LOG_ROOT = np.log(2 * np.pi) / 2
-#: Newton's steps on the tilt. Nearly singular matrices take about 25.
-_STEPS = 60
-#: The binary digits of a Sobol point, and odd multipliers that stir a key's.
-_BITS = 30
-_HASH = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
-
-
-def _stirred(keys: Array) -> Array:
-    """Hash whole numbers to `_BITS` bits. Unlike a library's generator, this can never change."""
-    mixed = keys.astype(np.uint64)
-    for factor in _HASH:
-        mixed = (mixed ^ mixed >> np.uint64(31)) * factor
-    return (mixed >> np.uint64(64 - _BITS)).astype(np.int64)
-
-
-@cache
-def _sobol(count: int) -> Array:
-    """Return Sobol points as whole numbers, (dimensions, count), with Owen's scrambling."""
-    from scipy.stats import qmc
-
-    plain = qmc.Sobol(MOST_CENSORED + 1, scramble=False).random(count).T
-    plain = (plain * 2**_BITS).astype(np.int64)
-    points, names = plain.copy(), np.arange(1, len(plain) + 1)[:, None] * _BITS
-    for bit in range(_BITS):  # each is flipped by a coin that the higher ones choose
-        points ^= (_stirred((names + bit << _BITS) + (plain >> bit + 1)) >> _BITS - 1) << bit
-    return points
-
-
-def uniforms(dimensions: int, count: int, keys: Array) -> Array:
-    """Return scrambled Sobol points, (dimensions, keys, count), shifted digitally by each key.
-
-    Subjects with different keys then have errors that cancel.
-    """
-    shifts = _stirred(keys * (MOST_CENSORED + 1) + np.arange(dimensions)[:, None])
-    return ((_sobol(count)[:dimensions, None] ^ shifts[:, :, None]) + 0.5) / 2**_BITS
+_FAR_TAIL = -35.0
+#: Above this the hazard is zero to every digit that matters, and its formula would overflow.
+_NO_HAZARD = 30
+#: The logarithm of √(2π).
+_LOG_ROOT_2PI = np.log(2 * np.pi) / 2
+#: The most Newton steps towards the tilt. Nearly singular matrices take about 25.
+_MOST_STEPS = 60
+#: Those steps end at this relative size. Any tilt is valid, so it need not be exact.
+_TOLERANCE = 1e-6
 
 
 def _hazard(x: Array) -> Array:
     """Return φ(x) / Φ(x)."""
-    return np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(x, 30) / np.sqrt(2))
+    return np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(x, _NO_HAZARD) / np.sqrt(2))
 
 
-def saddle(lower: Array, limits: Array) -> Array:
+def minimax_hazards(lower: Array, limits: Array) -> Array:
     """Return the hazards λ at the minimax point, (subjects, cases, rows) as `limits` is.
 
-    They solve x = limit + (LL′ − I) λ(x). The tilt is −(L − I)′λ, and the log chance rises with the
-    limits at about the rate λ.
+    Newton's method solves x = b + (LL′ − I) λ(x). The log chance rises with b at about the rate λ.
     """
-    size, shape = lower.shape[1], limits.shape
-    coupling = np.repeat(lower @ lower.mT - np.eye(size), shape[1], axis=0)
-    limits = limits.reshape(-1, size)
-    x, live = limits.copy(), np.arange(len(limits) if size > 1 else 0)
-    for turn in range(_STEPS):
-        if not len(live):
+    _, n_cases, size = shape = limits.shape
+    if size == 1:
+        return _hazard(limits)
+    coupling = np.repeat(lower @ lower.mT - np.eye(size), n_cases, axis=0)
+    b = limits.reshape(-1, size)
+    x = b.copy()
+    moving = np.arange(len(b))
+    for iteration in range(_MOST_STEPS):
+        if not len(moving):
             break
-        now, matrix = x[live], coupling[live]
+        now = x[moving]
+        matrix = coupling[moving]
         hazard = _hazard(now)
-        miss = limits[live] + (matrix @ hazard[:, :, None])[:, :, 0] - now
-        bend = np.clip(hazard * (now + hazard), 0, 1)[:, None]
-        step = np.linalg.solve(np.eye(size) + matrix * bend, miss[:, :, None])[:, :, 0]
-        x[live] += step * (0.5 if turn > _STEPS // 2 else 1)  # shorter steps end any cycle
-        live = live[(np.abs(step) > 1e-6 * (1 + np.abs(now))).any(axis=1)]
+        error = b[moving] + (matrix @ hazard[:, :, None])[:, :, 0] - now
+        minus_derivative = np.clip(hazard * (now + hazard), 0, 1)
+        jacobian = np.eye(size) + matrix * minus_derivative[:, None]
+        step = np.linalg.solve(jacobian, error[:, :, None])[:, :, 0]
+        # Late steps are halved, which ends any cycle.
+        x[moving] += step / 2 if iteration > _MOST_STEPS // 2 else step
+        moving = moving[(np.abs(step) > _TOLERANCE * (1 + np.abs(now))).any(axis=1)]
     return _hazard(x).reshape(shape)
 
 
 def tilt(lower: Array, limits: Array) -> Array:
-    """Return the means from which to draw z, (subjects, cases, rows)."""
-    return saddle(lower, limits) @ (np.eye(lower.shape[1]) - lower)
+    """Return the minimax tilt μ = (I − L)′λ, (subjects, cases, rows)."""
+    return minimax_hazards(lower, limits) @ (np.eye(lower.shape[1]) - lower)
 
 
-class Paths(NamedTuple):
-    """GHK's draws. Arrays are (subjects, rows, cases, points), or lack the rows."""
+class OrthantDraws(NamedTuple):
+    """The simulator's draws. Arrays are (subjects, rows, cases, points)."""
 
     z: Array
-    log_weight: Array
-    hazard: Array  # of each row's cut
-    follow: Array  # how fast z moves with its cut
+    log_weight: Array  # summed over the rows
+    hazard: Array  # ∂ log Φ(c) / ∂c
+    z_slope: Array  # ∂z / ∂c
 
 
-def walk(lower: Array, limits: Array, means: Array, uniforms: Array, slopes: bool) -> Paths:
-    """Draw z at limits and means (subjects, cases, rows). The last z needs a uniform, or is 0."""
-    count, cases, size = limits.shape
-    shape = count, cases, uniforms.shape[-1]
-    z, log_weight = np.zeros((count, size, *shape[1:])), np.zeros(shape)
-    hazard, follow = np.zeros((2, *(z.shape if slopes else (0,))))
+def draw(
+    lower: Array, limits: Array, tilt: Array, uniforms: Array, differentiable: bool
+) -> OrthantDraws:
+    """Draw z for limits and tilts of the shape (subjects, cases, rows).
+
+    The weight does not need the last z, which stays 0 if it is given no uniform. The two
+    derivatives are left empty unless `differentiable` asks for them.
+    """
+    n_subjects, n_cases, size = limits.shape
+    shape = n_subjects, n_cases, uniforms.shape[-1]
+    z = np.zeros((n_subjects, size, *shape[1:]))
+    log_weight = np.zeros(shape)
+    hazard = np.zeros(z.shape if differentiable else 0)
+    z_slope = np.zeros(hazard.shape)
     for row in range(size):
-        mean = means[:, :, row, None]
-        cut = limits[:, :, row, None] - mean
+        mu = tilt[:, :, row, None]
+        c = limits[:, :, row, None] - mu
         if row:
-            before = lower[:, row, None, :row] @ z[:, :row].reshape(count, row, -1)
-            cut = cut - before.reshape(shape)
-        deep = cut.min() < _DEEP
-        chance = None if deep else special.ndtr(cut)
-        log_chance = special.log_ndtr(cut) if chance is None else np.log(chance)
+            earlier = lower[:, row, None, :row] @ z[:, :row].reshape(n_subjects, row, -1)
+            c = c - earlier.reshape(shape)
+        far = c.min() < _FAR_TAIL
+        chance = None if far else special.ndtr(c)
+        log_chance = special.log_ndtr(c) if chance is None else np.log(chance)
         log_weight += log_chance
-        if slopes:
-            hazard[:, row] = (
-                _hazard(cut) if deep else np.exp(-(cut**2) / 2 - _LOG_ROOT - log_chance)
-            )
+        if differentiable:
+            hazard[:, row] = _hazard(c) if far else np.exp(-(c**2) / 2 - _LOG_ROOT_2PI - log_chance)
         if row < len(uniforms):
             u = uniforms[row]
-            free = special.ndtri_exp(np.log(u) + log_chance) if deep else special.ndtri(u * chance)
-            z[:, row] = free + mean
-            log_weight -= mean * (free + mean / 2)
-            if slopes:
-                follow[:, row] = u * np.exp((free - cut) * (free + cut) / 2)
-    return Paths(z, log_weight, hazard, follow)
+            x = special.ndtri_exp(np.log(u) + log_chance) if far else special.ndtri(u * chance)
+            z[:, row] = x + mu
+            log_weight -= mu * (x + mu / 2)
+            if differentiable:
+                z_slope[:, row] = u * np.exp((x - c) * (x + c) / 2)
+    return OrthantDraws(z, log_weight, hazard, z_slope)
 
 
-def differentiate(lower: Array, means: Array, paths: Paths, shares: Array) -> tuple[Array, Array]:
-    """Return the slopes of each case's log chance in its limits, and in L below the diagonal.
+def differentiate(
+    lower: Array, tilt: Array, draws: OrthantDraws, weights: Array
+) -> tuple[Array, Array]:
+    """Return the derivatives of each case's log chance in b, and in L below the diagonal.
 
-    `shares` are the points' weights within a case. Results are (subjects, cases, rows, ...).
+    `weights` are the points' weights within a case. Results are (subjects, cases, rows, ...).
     """
-    count, size = lower.shape[:2]
-    cuts = np.empty(paths.z.shape)
+    n_subjects, size, _ = lower.shape
+    in_c = np.empty(draws.z.shape)
     for row in reversed(range(size)):
-        later = cuts[:, row + 1 :].reshape(count, size - row - 1, shares[0].size)
-        drawn = (lower[:, None, row + 1 :, row] @ later).reshape(shares.shape)
-        drawn += shares * means[:, :, row, None]
-        cuts[:, row] = shares * paths.hazard[:, row] - drawn * paths.follow[:, row]
-    cuts = cuts.transpose(0, 2, 1, 3)
-    return cuts.sum(axis=3), -np.tril(cuts @ paths.z.transpose(0, 2, 3, 1), -1)
+        # A larger z lowers every later truncation point, and its own term of the log weight.
+        later = in_c[:, row + 1 :].reshape(n_subjects, size - row - 1, weights[0].size)
+        minus_in_z = (lower[:, None, row + 1 :, row] @ later).reshape(weights.shape)
+        minus_in_z += weights * tilt[:, :, row, None]
+        in_c[:, row] = weights * draws.hazard[:, row] - minus_in_z * draws.z_slope[:, row]
+    in_c = in_c.transpose(0, 2, 1, 3)
+    return in_c.sum(axis=3), -np.tril(in_c @ draws.z.transpose(0, 2, 3, 1), -1)

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from hpfr_pm.errors import DataError, listed, warn
 from hpfr_pm.observation.base import FittedRows, ReadRows, Shifted, refuse_over
-from hpfr_pm.observation.censored.orthant import MOST_CENSORED
+from hpfr_pm.observation.censored.sobol import MOST_CENSORED
 from hpfr_pm.symbolic import Array
 
 #: Each flag that a user may write, and the side of the limit on which it puts the value.
