@@ -48,8 +48,9 @@ coverage: $(VENV)/installed-data
 stress: $(VENV)/installed-data
 	$(RUN) benchmarks/stress.py
 
-league: $(VENV)/installed-data
-	$(RUN) benchmarks/league.py
+# The general tables; or with CLINICAL=path, the clinical tables in that file.
+league: $(VENV)/installed-bench
+	$(RUN) benchmarks/league.py $(if $(CLINICAL),--clinical "$(CLINICAL)")
 
 bench: $(VENV)/installed-bench
 	$(RUN) benchmarks/speed.py
