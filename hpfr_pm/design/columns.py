@@ -1,45 +1,66 @@
 """How each used column is read. Learnt from the fitted table, and applied to every later one."""
 
-import re
-import unicodedata
-from dataclasses import dataclass
-from typing import Any, Literal, NoReturn
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from hpfr_pm.design.decoding import decode, decode_numbers, narrow_type
 from hpfr_pm.design.table import spelling, warn_of_twins
+from hpfr_pm.design.text import refuse_measurements, refuse_text
 from hpfr_pm.errors import DataError, listed
 from hpfr_pm.symbolic import Array
 
-Role = Literal["response", "time", "number", "covariate", "category", "subject"]
-_DATE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
-    r"|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d{4}-\d{2}"
-)
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
-#: A number with a word, as in "Week 4" or "4 mg". A limit, as in "<50", is none.
-_LABELLED = re.compile(r"\s*([^\W\d][^\d<>≤≥]*\d+(\.\d+)?\D*|-?\d+(\.\d+)?\s*[^\W\d]\D*)")
-_NO_VALUE = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "missing"}
-#: Text that reads as numbers is a factor up to this many whole codes, or half as many decimals.
-_MOST_CODES = 8
+#: What the model uses a column for. A "covariate" may be numbers or a factor, and a "category" is
+#: one that stands in C(). A "label" is only compared with others, as ids are.
+Role = Literal["response", "time", "number", "covariate", "category", "label"]
+#: What a column holds. A "flag" is True or False.
+ColumnKind = Literal["number", "flag", "factor", "label", "date", "duration"]
+#: The roles in which a column is read as numbers, whatever its type.
+NUMERIC_ROLES = ("response", "time", "number")
+#: pandas' names for the contents of a column of numbers.
+_NUMERIC_CONTENTS = ("integer", "floating", "mixed-integer-float", "decimal", "complex")
+#: Dates and durations are counted in this unit.
 _DAY = pd.Timedelta(days=1)
 
 
 @dataclass(frozen=True)
 class Column:
-    """One column's reading: its kind, a factor's levels, and the origin of dates."""
+    """How one column is read.
+
+    Attributes
+    ----------
+    levels : tuple
+        A factor's fitted levels, in order.
+    origin : Timestamp, Timedelta or None
+        The value from which dates or durations are counted in days.
+    ranking : tuple
+        All the categories of an ordered factor, fitted or not, from the lowest to the highest.
+    narrow : str or None
+        The fitted column's type, if that was float32 or float16.
+    verbatim : bool
+        Whether values are taken as they stand, and not through `decoding`. Ids are, so that
+        results have the caller's own. So are the columns of a fit that an earlier release saved.
+    is_response : bool
+        A response is compared with no typed value, so it keeps every digit of a narrow float.
+    """
 
     name: str
-    kind: Literal["number", "flag", "factor", "label", "date", "duration"]
+    kind: ColumnKind
     levels: tuple[Any, ...] = ()
     origin: Any = None
+    ranking: tuple[Any, ...] = ()
+    narrow: str | None = None
+    verbatim: bool = False
+    is_response: bool = False
 
     def read(self, values: pd.Series) -> Any:
         """Return floats, or objects for factors and labels. Missing values are NaN or None."""
+        narrow = None if self.is_response else narrow_type(values) or self.narrow
         if self.kind in ("factor", "label"):
-            return _labels(values)
+            return _labels(values, self.verbatim, narrow)
         if self.kind in ("date", "duration") and values.notna().any():
             return self._days(values)
         if _temporal(values) is not None and values.notna().any():
@@ -48,7 +69,7 @@ class Column:
         if np.isinf(numbers).any():
             row = listed(values.index[np.isinf(numbers)], 3)
             raise DataError(f"{self.name!r} is infinite in row {row}. Mend it, or set it to NaN.")
-        return numbers
+        return numbers if self.verbatim else decode_numbers(numbers, narrow)
 
     def finish(self, values: Array) -> Any:
         """Give the complete rows of `read` the type that formulas need."""
@@ -59,16 +80,27 @@ class Column:
                     f"{self.name!r} has the level {listed(pd.unique(values[codes < 0]))}, which "
                     f"the fit did not see. Use one of {listed(self.levels, 12)}."
                 )
-            return pd.Categorical.from_codes(codes, categories=pd.Index(list(self.levels)))
+            levels = pd.Index(list(self.levels))
+            return pd.Categorical.from_codes(codes, categories=levels, ordered=bool(self.ranking))
         if self.kind == "flag":
             if not np.isin(values, (0, 1)).all():
                 raise DataError(f"{self.name!r} was True or False in the fit. Use those values.")
             return values.astype(bool)
         return values
 
+    def for_comparison(self, values: pd.Series) -> pd.Series:
+        """Give the values of `finish` the type in which pandas compares the user's own column."""
+        if self.ranking:
+            return values.cat.set_categories(list(self.ranking))
+        if self.narrow and self.kind == "number":
+            return values.astype(self.narrow)
+        return values
+
     def restore(self, numbers: Array) -> Any:
         """Turn days back into the dates or durations that the user gave."""
-        return numbers if self.origin is None else self.origin + pd.to_timedelta(numbers, unit="D")
+        if self.origin is None:
+            return numbers
+        return self.origin + pd.to_timedelta(numbers, unit="D")
 
     def _days(self, values: pd.Series) -> Array:
         moments = _temporal(values)
@@ -83,37 +115,49 @@ class Column:
         return ((moments - self.origin) / _DAY).to_numpy(float, na_value=np.nan)
 
 
-def learn(name: str, values: pd.Series, role: Role) -> Column:
+def learn(name: str, values: pd.Series, role: Role, verbatim: bool = False) -> Column:
     """Decide how to read a column, from the rows that will be fitted."""
-    if role == "subject":
-        return Column(name, "label")
+    if role == "response":
+        return Column(name, "number", verbatim=verbatim, is_response=True)
+    narrow = None if verbatim else narrow_type(values)
+    numeric = Column(name, "number", narrow=narrow, verbatim=verbatim)
+    if role == "label":
+        return replace(numeric, kind="label")
+
     moments = _temporal(values)
-    if moments is not None and role != "response":
-        if not types.is_timedelta64_dtype(moments):
-            return Column(name, "date", origin=moments.min())
-        return Column(name, "duration", origin=moments.min() if role == "time" else 0 * _DAY)
-    if role in ("response", "time", "number"):
-        return Column(name, "number")
+    if moments is not None and types.is_timedelta64_dtype(moments):
+        return Column(name, "duration", origin=moments.min() if role == "time" else pd.Timedelta(0))
+    if moments is not None:
+        return Column(name, "date", origin=moments.min())
+    if role in NUMERIC_ROLES:
+        return numeric
+
+    ranking = []
     if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = values.cat.remove_unused_categories().cat.categories.tolist()
+        used = values.cat.remove_unused_categories()
+        levels = _distinct(used.cat.categories, verbatim, narrow)
+        if values.cat.ordered and not verbatim:
+            ranking = _distinct(values.cat.categories, verbatim, narrow)
     else:
-        held = types.infer_dtype(values, skipna=True)
-        if held == "boolean":
+        contents = types.infer_dtype(values, skipna=True)
+        if contents == "boolean":
             return Column(name, "flag")
-        if held in ("integer", "floating", "mixed-integer-float", "decimal", "complex"):
-            return Column(name, "number")  # as floats, which do not wrap around in a formula
-        levels = in_order(pd.unique(_labels(values)))
+        if contents in _NUMERIC_CONTENTS:
+            return numeric  # Whole numbers become floats too, which cannot overflow in a formula.
+        levels = in_order(_distinct(values, verbatim, narrow))
         if role == "covariate":
-            _refuse_measurements(name, levels)
+            refuse_measurements(name, levels)
     warn_of_twins(name, levels)
-    return Column(name, "factor", tuple(levels))
+    return replace(numeric, kind="factor", levels=tuple(levels), ranking=tuple(ranking))
 
 
-def present(values: pd.Series) -> Array:
+def present(values: pd.Series, verbatim: bool = False) -> Array:
     """Mark the entries that hold a value. Blank text holds none."""
     if types.is_numeric_dtype(values.dtype):
         return ~np.isnan(values.to_numpy(complex, na_value=np.nan))
-    return values.notna().to_numpy() if values.dtype.kind in "mM" else ~pd.isna(_labels(values))
+    if values.dtype.kind in "mM":
+        return values.notna().to_numpy()
+    return ~pd.isna(_labels(values, verbatim))
 
 
 def in_order(labels: Any) -> list[Any]:
@@ -124,8 +168,9 @@ def in_order(labels: Any) -> list[Any]:
         return sorted(labels, key=repr)
 
 
-def _labels(values: pd.Series) -> Array:
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":  # none can be missing
+def _labels(values: pd.Series, verbatim: bool, narrow: str | None = None) -> Array:
+    """Return the entries as objects, with None for those that are missing or blank."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":  # None can be missing.
         return values.to_numpy(object)
     try:
         codes, distinct = pd.factorize(values)
@@ -133,10 +178,19 @@ def _labels(values: pd.Series) -> Array:
         raise DataError(
             f"{values.name!r} holds lists or the like. Give one value a row."
         ) from error
+    # A missing entry has the code −1, and so takes the spare None at the end.
     labels = np.full(len(distinct) + 1, None, dtype=object)
-    for index, label in enumerate(distinct.tolist()):
-        labels[index] = None if isinstance(label, str) and not label.strip() else label
+    for index, given in enumerate(distinct.tolist()):
+        label = given if verbatim else decode(given, narrow)
+        if not isinstance(label, str) or label.strip():
+            labels[index] = label
     return labels[codes]
+
+
+def _distinct(values: pd.Series | pd.Index, verbatim: bool, narrow: str | None) -> list[Any]:
+    """List the labels that occur, in the order in which they first do."""
+    labels = pd.unique(_labels(pd.Series(values), verbatim, narrow))
+    return [label for label in labels if label is not None]
 
 
 def _temporal(values: pd.Series) -> pd.Series | None:
@@ -148,78 +202,25 @@ def _temporal(values: pd.Series) -> pd.Series | None:
     if values.dtype.kind in "mM" and not isinstance(values.dtype, pd.ArrowDtype):
         return values
     objects = values.astype(object)
-    held = types.infer_dtype(objects.dropna())
-    if held in ("date", "datetime", "datetime64"):
-        zoned = getattr(objects.dropna().iloc[0], "tzinfo", None) is not None
-        return pd.to_datetime(objects, utc=zoned)
-    return pd.to_timedelta(objects) if held in ("timedelta", "timedelta64") else None
+    contents = types.infer_dtype(objects.dropna())
+    if contents in ("date", "datetime", "datetime64"):
+        has_zone = getattr(objects.dropna().iloc[0], "tzinfo", None) is not None
+        return pd.to_datetime(objects, utc=has_zone)
+    if contents in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(objects)
+    return None
 
 
 def _numbers(name: str, values: pd.Series) -> Array:
+    """Return a column as floats, parsing any text in it."""
     if types.is_complex_dtype(values.dtype):
         raise DataError(f"{name!r} holds complex numbers. Take their real part.")
     if types.is_numeric_dtype(values.dtype):
         return values.to_numpy(float, na_value=np.nan, copy=True)
-    labels = _labels(values)
+    labels = _labels(values, verbatim=False)
     parsed = {label: spelling(label) for label in pd.unique(labels)}
     parsed |= {None: np.nan, False: 0.0, True: 1.0}
     unread = [label for label, number in parsed.items() if isinstance(number, str)]
     if unread:
-        _refuse_text(name, unread)
+        refuse_text(name, unread)
     return np.array([parsed[label] for label in labels], dtype=float)
-
-
-def _refuse_measurements(name: str, levels: list[Any]) -> None:
-    """Refuse text that holds measurements or dates, which would become a huge factor."""
-    texts = [unicodedata.normalize("NFKC", str(level)).strip() for level in levels]
-    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
-    dates = [text for text in texts if _DATE.fullmatch(text)]
-    others = [text for text in texts if not _is_number(text)]
-    decimals = any(not text.lstrip("+-").isdigit() for text in numbers)
-    measured = len(numbers) > (_MOST_CODES // 2 if decimals else _MOST_CODES)
-    marked = len(numbers) > 1 and any(text.casefold() in _NO_VALUE for text in others)
-    if len(dates) > _MOST_CODES or ((measured or marked) and 2 * len(numbers) >= len(texts)):
-        factor = f" If it is a factor, write C({name}) in the formula."
-        if others := others or [level for level in levels if not str(level).strip().isascii()]:
-            _refuse_text(name, others, factor)
-        raise DataError(
-            f"{name!r} holds numbers as text, such as {texts[0]!r}. Convert it with pd.to_numeric, "
-            f"or read the file with read_csv(dtype={{{name!r}: float}}).{factor}"
-        )
-
-
-def _is_number(text: str) -> bool:
-    return not isinstance(spelling(text), str)
-
-
-def _refuse_text(name: str, unread: list[Any], ending: str = "") -> NoReturn:
-    text = str(unread[0]).strip()
-    if _DATE.fullmatch(text):
-        cure = "Convert the column with pd.to_datetime, giving its format."
-    elif (plain := unicodedata.normalize("NFKC", text)) != text and _is_number(plain):
-        cure = f'Make numbers of them with pd.to_numeric(data[{name!r}].str.normalize("NFKC")).'
-    elif re.match(r"[<>≤≥]", text):
-        cure = (
-            f"For a value beyond a limit, make a flag and keep the limit: text = data[{name!r}]"
-            '.astype(str); data["flag"] = np.select([text.str.contains("<|≤"), '
-            f'text.str.contains(">|≥")], ["left", "right"], "none"); data[{name!r}] = '
-            'text.str.strip("<>≤≥= ").astype(float). Then pass censored="flag". Only the response '
-            f"can be censored; to drop such rows, use read_csv(na_values=[{text!r}])."
-        )
-    elif re.fullmatch(r"[-+]?\d*,\d+", text):
-        cure = (
-            'Read the file with read_csv(decimal=","), or with thousands="," if the comma groups '
-            "digits."
-        )
-    elif _NUMBER.fullmatch(text):
-        cure = "Read the file with read_csv's thousands= and decimal= set to its marks."
-    elif 2 * sum(bool(_LABELLED.fullmatch(str(label))) for label in unread) >= len(unread) > 1:
-        cure = (
-            f'Make numbers of them with data[{name!r}].str.normalize("NFKC").str.extract('
-            r'r"(-?\d+\.?\d*)")[0].astype(float), once every label has a number.'
-        )
-    else:
-        cure = f"If that marks a missing value, read the file with read_csv(na_values=[{text!r}])."
-    raise DataError(
-        f"{name!r} must hold numbers, but has the text {listed(unread, 3)}. {cure}{ending}"
-    )

@@ -1,16 +1,28 @@
 """The whole design: a table's matrices, and the reader that makes others like them."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.censoring import refuse_uninformed
 from hpfr_pm.design.rank import independent, whitener
 from hpfr_pm.design.reader import Reader
+from hpfr_pm.design.response import check_mean
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, listed
 from hpfr_pm.symbolic import Array
+
+#: Residuals below this share of the numbers that they were computed from are only rounding.
+_ROUNDING = 1e-14
+
+
+class Dropped(NamedTuple):
+    """What a table lost for missing values."""
+
+    rows: int = 0
+    subjects: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +37,8 @@ class Design(Reader):
         Their matrices. `rows.position` points into `data`.
     n_dropped : int
         The rows that were left out for missing values.
+    n_subjects_dropped : int
+        The subjects who lost all their rows in that way.
     to_coefficients, whitened_mean : array
         T such that A T is well conditioned, and A T. The optimiser's b gives β = offset + T b.
     offset, residual : array
@@ -34,37 +48,53 @@ class Design(Reader):
     data: pd.DataFrame
     rows: Rows
     n_dropped: int
+    n_subjects_dropped: int
     to_coefficients: Array = field(init=False)
     whitened_mean: Array = field(init=False)
     offset: Array = field(init=False)
     residual: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        refuse_uninformed(self.specification.censored, self.mean, self.rows)
-        mean, y = self.rows.mean, self.rows.y
-        stacked = np.vstack([mean, self.mean.scaled_differences()])
-        turn = whitener(stacked)
-        white, offset, residual = mean @ turn, np.zeros(mean.shape[1]), y
-        # Without a penalty, a second pass mends the rounding of the first.
-        for _ in range(1 if len(self.mean.differences) else 2):
-            offset = offset + turn @ (residual @ white) / len(stacked)
-            residual = y - mean @ offset
+        check_mean(self.specification.observation, self.mean, self.rows)
+        mean = self.rows.mean
+        y = self.rows.y
         if np.ptp(y) == 0:
             raise DataError(f"The response {self.response_name!r} is constant. Check the column.")
+
+        # Stack any penalty's rows under A, and call that S. With m rows, T′S′S T = m I, so the
+        # least-squares coefficients of a residual e are T (A T)′e / m.
+        stacked = np.vstack([mean, self.mean.scaled_differences()])
+        to_coefficients = whitener(stacked)
+        whitened_mean = mean @ to_coefficients
+        offset = np.zeros(mean.shape[1])
+        residual = y
+        # Without a penalty, a second pass mends the rounding of the first.
+        for _ in range(1 if len(self.mean.differences) else 2):
+            offset = offset + to_coefficients @ (residual @ whitened_mean) / len(stacked)
+            residual = y - mean @ offset
+
         size = np.abs(y) + np.abs(mean) @ np.abs(offset)
-        if np.linalg.norm(residual) <= 1e-14 * np.linalg.norm(size):
+        if np.linalg.norm(residual) <= _ROUNDING * np.linalg.norm(size):
             raise DataError(
                 f"The fixed effects fit {self.response_name!r} exactly, so no variance is left to "
                 "estimate. Use fewer terms, and check that the response is not among them."
             )
         vars(self).update(
-            to_coefficients=turn, whitened_mean=white, offset=offset, residual=residual
+            to_coefficients=to_coefficients,
+            whitened_mean=whitened_mean,
+            offset=offset,
+            residual=residual,
         )
 
     @property
     def has_rows(self) -> bool:
         """Whether `rows` and `data` can be had. A file saved without data has neither."""
         return True
+
+    @property
+    def dropped(self) -> Dropped:
+        """The rows and the subjects that were left out."""
+        return Dropped(self.n_dropped, self.n_subjects_dropped)
 
     @property
     def n_rows(self) -> int:
@@ -84,7 +114,8 @@ class Design(Reader):
     @property
     def clusters(self) -> Array:
         """Each subject's cluster, numbered from 0. By default each subject is one."""
-        name, rows = self.specification.cluster, self.rows
+        name = self.specification.cluster
+        rows = self.rows
         if name is None:
             return np.arange(len(rows.subjects))
         return pd.factorize(self.data[name].iloc[rows.position[rows.starts]])[0]
@@ -105,7 +136,8 @@ class Design(Reader):
             (["", *self.scale.names], np.hstack([ones, rows.scale])),
             (["", *self.noise_scale.names], np.hstack([ones, rows.noise_scale])),
         ):
-            if lost := [n for n, ok in zip(names, independent(matrix), strict=True) if not ok]:
+            lost = list(compress(names, ~independent(matrix)))
+            if lost:
                 raise DataError(
                     f"Only the subjects left out determine {listed(lost)}. Merge rare levels, use "
                     "fewer knots, or leave out other subjects."

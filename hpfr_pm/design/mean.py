@@ -1,12 +1,13 @@
 """The mean's design A: fixed effects, then varying coefficients, less aliased columns."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.encoder import Encoder, refuse_wide
+from hpfr_pm.design.encoder import Borrowed, Encoder, refuse_wide
 from hpfr_pm.design.rank import independent, null_space
 from hpfr_pm.design.splines import Basis
 from hpfr_pm.errors import DataError, listed, warn
@@ -20,10 +21,23 @@ class Term(NamedTuple):
     """A term of the formula or of `varying`."""
 
     name: str
-    columns: frozenset[str]  # of the table, apart from the time of a curve
+    expressions: dict[str, frozenset[str]]  # each factor's label, and the columns that it reads
     varying: bool
-    positions: Array  # in A
-    aliased: bool  # some of its columns were dropped
+    positions: Array  # its places in A
+    aliased: bool  # whether some of its columns were dropped
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """The table's columns that it reads, apart from the time of a curve."""
+        return frozenset().union(*self.expressions.values())
+
+
+class Aliasing(NamedTuple):
+    """Which of the formulas' columns were combinations of others in the fitted rows."""
+
+    fixed_kept: Array  # marks the formula's columns that are in A
+    curves_kept: Array  # marks the columns of `varying` that have a curve
+    relations: Array  # the combinations of `varying`'s columns and the formula's that were all 0
 
 
 def estimable(aliasing: Array) -> Array:
@@ -31,24 +45,14 @@ def estimable(aliasing: Array) -> Array:
     return np.abs(aliasing).max(axis=-1, initial=0) <= _ESTIMABLE
 
 
-def drop_aliased(encoder: Encoder, keep: Array, quiet: tuple[str, ...] = ()) -> list[str]:
-    """Return the names of the kept columns, and warn of the others."""
-    named = dict(zip(encoder.names, keep, strict=True))
-    dropped = [name for name, kept in named.items() if not kept and name not in quiet]
+def warn_of_aliased(encoder: Encoder, kept: Array, quiet: tuple[str, ...] = ()) -> None:
+    """Warn of the columns that are not kept, apart from the `quiet` ones."""
+    dropped = [name for name in compress(encoder.names, ~kept) if name not in quiet]
     if dropped:
         warn(
             f"Dropped {listed(dropped)} from {encoder.formula.argument}: aliased, that is, "
             "constant or a combination of other columns or of the splines."
         )
-    return [name for name, kept in named.items() if kept]
-
-
-def _terms(encoder: Encoder) -> Iterator[tuple[str, frozenset[str], list[str]]]:
-    """Yield each term's name, the columns that it reads, and those that it makes."""
-    formula = encoder.formula
-    for term, (name, made) in zip(formula.terms, encoder.terms.items(), strict=True):
-        factors = (formula.factors[f.expr] for f in term.factors if f.expr in formula.factors)
-        yield name, frozenset(n for factor in factors for n in factor.inputs.values()), made
 
 
 class MeanDesign:
@@ -56,6 +60,8 @@ class MeanDesign:
 
     Attributes
     ----------
+    fixed, varying : Encoder
+        The formula, and `varying` if it was given.
     names : list of str
         A's columns.
     terms : dict
@@ -65,72 +71,101 @@ class MeanDesign:
     differences : array, (penalised contrasts, columns)
         The penalty's rows, curve after curve. There are none without a penalty.
     fitted : array
-        A at the fitted rows.
+        A at the encoders' fitted rows, whose `times` are given.
     """
 
     def __init__(
-        self, fixed: Encoder, varying: Encoder | None, basis: Basis | None, times: Array
+        self,
+        fixed: Encoder,
+        varying: Encoder | None,
+        basis: Basis | None,
+        aliasing: Aliasing,
+        times: Array,
     ) -> None:
-        self.fixed, self.varying, self.basis = fixed, varying, basis
-        curves, splines, size = [], np.empty((len(times), 0)), 0
-        if varying is not None and basis is not None:
-            size = basis.size
-            refuse_wide(len(fixed.names) + len(varying.names) * size, "mean")
-            self._curves_kept = independent(varying.fitted)
-            curves = drop_aliased(varying, self._curves_kept)
-            splines = self._splines(varying.fitted, times)
-        refuse_wide(len(fixed.names), "mean")
-        covariates = [encoder.fitted for encoder in (varying, fixed) if encoder is not None]
-        self._relations = null_space(np.hstack(covariates))
-        # The splines come first, so that a clash drops the formula's column.
-        keep = independent(np.hstack([splines, fixed.fitted]))
-        self._fixed_kept = keep[splines.shape[1] :]
-        self.names = drop_aliased(fixed, self._fixed_kept, ("Intercept",) if curves else ())
+        self.fixed = fixed
+        self.varying = varying
+        self.basis = basis
+        self.aliasing = aliasing
+        self.names = list(compress(fixed.names, aliasing.fixed_kept))
+        self.fitted = fixed.fitted[:, aliasing.fixed_kept]
+
         position = {name: index for index, name in enumerate(self.names)}
-        self.terms = {
-            term: kept
-            for term, names in fixed.terms.items()
-            if (kept := [position[name] for name in names if name in position])
-        }
-        self.curves = {
-            name: len(position) + size * index + np.arange(size)
-            for index, name in enumerate(curves)
-        }
-        self.names += [f"varying[{name}, {index}]" for name in curves for index in range(size)]
-        self.fitted = np.hstack([fixed.fitted[:, self._fixed_kept], splines])
+        self.terms: dict[str, list[int]] = {}
+        for term, names in fixed.terms.items():
+            kept = [position[name] for name in names if name in position]
+            if kept:
+                self.terms[term] = kept
+
+        self.curves: dict[str, Array] = {}
+        if varying is not None and basis is not None:
+            for curve in compress(varying.names, aliasing.curves_kept):
+                self.curves[curve] = len(self.names) + np.arange(basis.size)
+                self.names += [f"varying[{curve}, {index}]" for index in range(basis.size)]
+            splines = _splines(varying.fitted[:, aliasing.curves_kept], basis, times)
+            self.fitted = np.hstack([self.fitted, splines])
+
         self.differences = np.empty((0, len(self.names)))
         if basis is not None and basis.penalty is not None:
-            rows = np.kron(np.eye(len(curves)), basis.differences())
-            self.differences = np.pad(rows, ((0, 0), (len(position), 0)))
-            keep = independent(np.vstack([splines, self.scaled_differences()[:, len(position) :]]))
-        for name, supported in zip(
-            curves, keep[: splines.shape[1]].reshape(-1, size or 1), strict=True
-        ):
-            if not supported.all():
+            by_curve = np.kron(np.eye(len(self.curves)), basis.differences())
+            self.differences = np.pad(by_curve, ((0, 0), (len(position), 0)))
+
+    @classmethod
+    def learn(
+        cls, fixed: Encoder, varying: Encoder | None, basis: Basis | None, times: Array
+    ) -> "MeanDesign":
+        """Find the aliased columns in the fitted rows, and drop them with a warning."""
+        curves_kept = np.empty(0, bool)
+        splines = np.empty((len(times), 0))
+        covariates = fixed.fitted
+        if varying is not None and basis is not None:
+            refuse_wide(len(fixed.names) + len(varying.names) * basis.size, "mean")
+            curves_kept = independent(varying.fitted)
+            warn_of_aliased(varying, curves_kept)
+            splines = _splines(varying.fitted[:, curves_kept], basis, times)
+            covariates = np.hstack([varying.fitted, fixed.fitted])
+        refuse_wide(len(fixed.names), "mean")
+
+        # The splines come first, so that a clash drops the formula's column.
+        kept = independent(np.hstack([splines, fixed.fitted]))
+        splines_kept, fixed_kept = np.split(kept, [splines.shape[1]])
+        warn_of_aliased(fixed, fixed_kept, ("Intercept",) if curves_kept.any() else ())
+        aliasing = Aliasing(fixed_kept, curves_kept, null_space(covariates))
+        design = cls(fixed, varying, basis, aliasing, times)
+
+        if basis is not None and basis.penalty is not None:
+            # A penalty determines the coefficients that the rows leave free.
+            penalty = design.scaled_differences()[:, fixed_kept.sum() :]
+            splines_kept = independent(np.vstack([splines, penalty]))
+        for name, positions in design.curves.items():
+            if not splines_kept[positions - fixed_kept.sum()].all():
                 raise DataError(
                     f"The data cannot determine the curve of {name!r} at all times: that column "
                     "is zero, or follows the others, over part of the range. Use fewer knots or "
                     'BSpline(penalty="auto"), or drop it from varying=.'
                 )
+        return design
 
     @property
     def coded(self) -> set[str]:
         """The columns that C() makes factors of."""
-        return self.fixed.formula.categories | (
-            self.varying.formula.categories if self.varying else set()
-        )
+        if self.varying is None:
+            return set(self.fixed.formula.categories)
+        return self.fixed.formula.categories | self.varying.formula.categories
 
     @property
     def formula_terms(self) -> list[Term]:
         """Every term, in the order of A. One that is wholly aliased has no positions."""
         terms = []
-        for name, columns, names in _terms(self.fixed):
-            at = np.array(self.terms.get(name, []), int)
-            terms.append(Term(name, columns, False, at, len(at) < len(names)))
-        for name, columns, names in _terms(self.varying) if self.varying else ():
-            curves = [self.curves[curve] for curve in names if curve in self.curves]
-            at = np.array(curves, int).ravel()
-            terms.append(Term(f"varying[{name}]", columns, True, at, len(curves) < len(names)))
+        for name, expressions, made in _terms(self.fixed):
+            positions = np.array(self.terms.get(name, []), int)
+            terms.append(Term(name, expressions, False, positions, len(positions) < len(made)))
+        if self.varying is None:
+            return terms
+        for name, expressions, made in _terms(self.varying):
+            curves = [self.curves[curve] for curve in made if curve in self.curves]
+            positions = np.array(curves, int).ravel()
+            aliased = len(curves) < len(made)
+            terms.append(Term(f"varying[{name}]", expressions, True, positions, aliased))
         return terms
 
     def scaled_differences(self) -> Array:
@@ -140,16 +175,38 @@ class MeanDesign:
             scale[positions] = np.linalg.norm(self.fitted[:, positions]) / np.sqrt(len(positions))
         return self.differences * scale
 
-    def _splines(self, covariates: Array, times: Array) -> Array:
-        assert self.basis is not None
-        product = covariates[:, self._curves_kept, None] * self.basis(times)[:, None, :]
-        return product.reshape(len(times), product.shape[1] * product.shape[2])
-
-    def __call__(self, frame: pd.DataFrame, labels: pd.Index) -> tuple[Array, Array]:
+    def __call__(
+        self, frame: pd.DataFrame, labels: pd.Index, borrowed: Borrowed | None = None
+    ) -> tuple[Array, Array]:
         """Build A for other rows, and their aliasing, for `estimable`. `labels` name the rows."""
-        covariates = [self.fixed(frame, labels)]
-        parts = [covariates[0][:, self._fixed_kept]]
-        if self.varying is not None and self.basis is not None:
-            covariates.insert(0, self.varying(frame, labels))
-            parts.append(self._splines(covariates[0], frame[self.basis.time].to_numpy(float)))
-        return np.hstack(parts), np.hstack(covariates) @ self._relations
+        fixed_kept, curves_kept, relations = self.aliasing
+        fixed = self.fixed(frame, labels, borrowed)
+        matrix = np.ascontiguousarray(fixed[:, fixed_kept])
+        if self.varying is None or self.basis is None:
+            return matrix, fixed @ relations
+        varying = self.varying(frame, labels, borrowed)
+        times = frame[self.basis.time].to_numpy(float)
+        splines = _splines(varying[:, curves_kept], self.basis, times)
+        return np.hstack([matrix, splines]), np.hstack([varying, fixed]) @ relations
+
+    def expression_values(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """Return the value of each factor, of the formula or of `varying`, that is one column."""
+        values = self.fixed.expression_values(frame)
+        if self.varying is not None:
+            values |= self.varying.expression_values(frame)
+        return values
+
+
+def _splines(covariates: Array, basis: Basis, times: Array) -> Array:
+    """Multiply each covariate by each function of the basis, curve after curve."""
+    product = covariates[:, :, None] * basis(times)[:, None, :]
+    return product.reshape(len(times), covariates.shape[1] * basis.size)
+
+
+def _terms(encoder: Encoder) -> Iterator[tuple[str, dict[str, frozenset[str]], list[str]]]:
+    """Yield each term's name, the columns that its factors read, and those that it makes."""
+    factors = encoder.formula.factors
+    for term, (name, made) in zip(encoder.formula.terms, encoder.terms.items(), strict=True):
+        # The intercept is not among the formula's factors, since it reads nothing.
+        labels = [factor.expr for factor in term.factors if factor.expr in factors]
+        yield name, {label: frozenset(factors[label].inputs.values()) for label in labels}, made

@@ -3,17 +3,18 @@
 import hashlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.censoring import read_sides, refuse_large, refuse_limitless
 from hpfr_pm.design.columns import Column, in_order
 from hpfr_pm.design.encoder import Encoder
-from hpfr_pm.design.formula import Formula
+from hpfr_pm.design.formula import MEAN, RESPONSE, Formula
 from hpfr_pm.design.mean import MeanDesign, estimable
+from hpfr_pm.design.response import check_bounds, check_missing
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.table import as_frame, check_new_labels, column, complete_rows, require
 from hpfr_pm.design.variance import VarianceDesign
@@ -22,24 +23,41 @@ from hpfr_pm.kernels import Kernel
 from hpfr_pm.specification import Specification
 from hpfr_pm.symbolic import Array
 
-#: What can be read from a table. "random" is all that τ needs.
+#: The parts of the model for which a table can be read. "random" is all that τ needs.
 PARTS = ("response", "mean", "random", "noise")
+#: A float holds a whole number of this many hexadecimal digits exactly.
+_EXACT_HEX_DIGITS = 13
+
+
+class Matrices(NamedTuple):
+    """What the formulas make of some rows, in the table's order."""
+
+    mean: Array  # A
+    y: Array  # one column
+    random: Array  # W, with any aliased columns
+    scale: Array  # z
+    noise_scale: Array
 
 
 def needs(specification: Specification, formulas: Mapping[str, Formula]) -> dict[str, list[str]]:
     """List the columns that each of `PARTS` reads."""
 
-    def of(*arguments: str) -> list[str]:
-        return [name for key in arguments if key in formulas for name in formulas[key].columns]
+    def read_by(argument: str) -> list[str]:
+        return formulas[argument].columns if argument in formulas else []
 
-    kernel, weights, flags = specification.kernel, specification.weights, specification.censored
-    own = [*(kernel.columns if kernel else ()), *specification.subject_columns]
-    return {
-        "response": of("the response") + ([] if flags is None else [flags]),
-        "mean": of("the formula", "varying") + [specification.time] * ("varying" in formulas),
-        "random": of("random") + own + of("scale"),
-        "noise": of("noise_scale") + ([] if weights is None else [weights]),
+    kernel_columns = specification.kernel.columns if specification.kernel else ()
+    ids = specification.subject_columns
+    needed = {
+        "response": [*read_by(RESPONSE), *specification.observation.columns],
+        "mean": [*read_by(MEAN), *read_by("varying")],
+        "random": [*read_by("random"), *kernel_columns, *ids, *read_by("scale")],
+        "noise": [*read_by("noise_scale")],
     }
+    if "varying" in formulas:
+        needed["mean"].append(specification.time)
+    if specification.weights is not None:
+        needed["noise"].append(specification.weights)
+    return needed
 
 
 def read_columns(
@@ -49,7 +67,8 @@ def read_columns(
     read = {name: how.read(column(table, name, argument)) for name, how in columns.items()}
     keep = complete_rows(read, missing, argument) if read else np.ones(len(table), bool)
     position = np.flatnonzero(keep)
-    return as_formulas_take(columns, {n: v[keep] for n, v in read.items()}, len(position)), position
+    complete = {name: values[keep] for name, values in read.items()}
+    return as_formulas_take(columns, complete, len(position)), position
 
 
 def as_formulas_take(
@@ -58,26 +77,51 @@ def as_formulas_take(
     """Make a frame of columns that were read, and have `size` rows with none missing."""
     index = pd.RangeIndex(size)
     finished = {name: how.finish(read[name]) for name, how in columns.items()}
-    for name in (name for name, how in columns.items() if how.kind == "label"):
-        finished[name] = pd.Series(finished[name], index, dtype=object, copy=False)
+    for name, how in columns.items():
+        if how.kind == "label":  # pandas would choose another type for them.
+            finished[name] = pd.Series(finished[name], index, dtype=object, copy=False)
     return pd.DataFrame(finished, index, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """The columns' types and levels, the state of each transform, and the knots."""
+    """All that was learnt from the fitted table: types, levels, transforms' states and knots.
+
+    Attributes
+    ----------
+    formulas : dict
+        Each parsed formula, under `RESPONSE`, `MEAN` or the name of its option.
+    columns : dict
+        How each used column is read.
+    response, mean, random, scale, noise_scale
+        What builds y, A, W and the two z.
+    response_column : str
+        The column that was measured, such as "gfr" in `np.log(gfr)`.
+    random_kept : array
+        Marks the columns of `random` that are not aliased.
+    kernel_levels : dict
+        For each kernel column that is only compared, the number of each of its levels.
+    traits : list of str
+        The predictors that never change within a fitted subject.
+
+    Notes
+    -----
+    Here a *table* is the user's, and a *frame* holds its complete rows in the types that formulas
+    take. An `argument` is the table's name in messages, such as "new".
+    """
 
     specification: Specification
     formulas: dict[str, Formula]
     columns: dict[str, Column]
     response: Encoder
+    response_column: str
     mean: MeanDesign
     random: Encoder
-    random_kept: Array  # marks the columns that are not aliased
+    random_kept: Array
     scale: VarianceDesign
     noise_scale: VarianceDesign
-    kernel_levels: dict[str, dict[Any, int]]  # the codes of columns that are only compared
-    traits: list[str]  # the predictors that never change within a fitted subject
+    kernel_levels: dict[str, dict[Any, int]]
+    traits: list[str]
 
     @property
     def time(self) -> str:
@@ -102,7 +146,7 @@ class Reader:
     @property
     def random_names(self) -> list[str]:
         """The columns of W."""
-        return [n for n, kept in zip(self.random.names, self.random_kept, strict=True) if kept]
+        return list(compress(self.random.names, self.random_kept))
 
     @property
     def response_name(self) -> str:
@@ -117,7 +161,7 @@ class Reader:
     @property
     def predictors(self) -> list[str]:
         """The columns from which a response is predicted."""
-        return list(dict.fromkeys(name for part in PARTS[1:] for name in self.needs[part]))
+        return self._needed_by(("mean", "random", "noise"))
 
     @property
     def empty_rows(self) -> Rows:
@@ -136,19 +180,21 @@ class Reader:
         if len(names) == 1:
             code, found = pd.factorize(values[0])
             return code, pd.Index(found.tolist(), name=names[0], tupleize_cols=False)
-        code, whole = np.full(len(table), -1), np.all([part.notna() for part in values], axis=0)
-        code[whole], found = pd.MultiIndex.from_arrays([v[whole] for v in values]).factorize()
+        complete = np.all([part.notna() for part in values], axis=0)
+        combined = pd.MultiIndex.from_arrays([part[complete] for part in values])
+        code = np.full(len(table), -1)
+        code[complete], found = combined.factorize()
         return code, found.set_names(names)
 
     def frame(
         self, table: pd.DataFrame, parts: Collection[str], argument: str, missing: str | None = None
     ) -> tuple[pd.DataFrame, Array]:
         """Return the complete rows of the columns that some parts read, and their positions."""
-        names = list(dict.fromkeys(name for part in parts for name in self.needs[part]))
+        names = self._needed_by(parts)
         require(table, names, argument)
         if "response" in parts:
             response = self.response.formula.columns
-            refuse_limitless(table, self.specification.censored, response, argument)
+            check_missing(self.specification.observation, table, response, argument)
         return read_columns({name: self.columns[name] for name in names}, table, argument, missing)
 
     def read(
@@ -156,21 +202,28 @@ class Reader:
     ) -> Rows:
         """Turn a table into matrices for some of `PARTS`, less the rows that cannot be used."""
         frame, position = self.frame(table, parts, argument, missing)
-        labels, size = table.index[position], len(frame)
-        mean, known = np.zeros((size, len(self.mean.names))), np.ones(size, bool)
+        labels = table.index[position]
+
+        def encoded(part: str, encoder: Encoder | VarianceDesign) -> Array:
+            if part in parts:
+                return encoder(frame, labels)
+            return np.zeros((len(frame), len(encoder.names)))
+
+        mean = np.zeros((len(frame), len(self.mean.names)))
+        known = np.ones(len(frame), bool)
         if "mean" in parts:
             mean, aliasing = self.mean(frame, labels)
             known = estimable(aliasing)
-        others = (
-            encode(frame, labels) if part in parts else np.zeros((size, len(encode.names)))
-            for part, encode in (
-                ("response", self.response),
-                ("random", self.random),
-                ("random", self.scale),
-                ("noise", self.noise_scale),
-            )
+        if "response" in parts:
+            check_bounds(self.specification, frame[self.response_column], labels, argument)
+        matrices = Matrices(
+            mean=mean,
+            y=encoded("response", self.response),
+            random=encoded("random", self.random),
+            scale=encoded("random", self.scale),
+            noise_scale=encoded("noise", self.noise_scale),
         )
-        rows = self.assemble(frame, position, labels, argument, mean, *others)
+        rows = self.assemble(frame, position, labels, argument, matrices)
         if known.all():
             return rows
         warn(
@@ -186,41 +239,52 @@ class Reader:
         position: Array,
         labels: pd.Index,
         argument: str,
-        *matrices: Array,
+        matrices: Matrices,
     ) -> Rows:
-        """Sort a frame's A, y, W and two z by subject, and add what the frame holds as it is."""
-        mean, y, random, scale, noise_scale = matrices
-        size, (code, subjects) = len(frame), self._subjects(frame)
-
-        def numbers(name: str) -> Array:
-            values = frame[name] if name in frame else pd.Series(np.zeros(size))
-            return (values.cat.codes if values.dtype == "category" else values).to_numpy(float)
-
-        kernel = {
-            name: self._codes(frame[name], argument)
-            if name in self.kernel_levels and name in frame
-            else numbers(name)
-            for name in self.kernel_columns
-        }
+        """Sort a frame's matrices by subject, and add what the frame holds as it is."""
+        code, subjects = self._subjects(frame)
+        points = {}
+        for name in self.kernel_columns:
+            if name in self.kernel_levels and name in frame:
+                points[name] = self._codes(frame[name], argument)
+            else:
+                points[name] = _numbers(frame, name)
         if self.kernel is not None:
-            self.kernel.check(kernel)
-        time, weight = numbers(self.time), self._weights(frame, labels)
-        flags = self.specification.censored
-        side = read_sides(frame[flags]) if flags in frame else np.zeros(size, int)
+            self.kernel.check(points)
+        traits = [_numbers(frame, name) for name in self.traits]
+        time = _numbers(frame, self.time)
+        weight = self._weights(frame, labels)
+        observation = self.specification.observation
+        side = observation.sides(frame)
+        y = matrices.y[:, 0]
+
         # A fixed order makes results independent of the table's, and lets subjects share matrices.
-        order = np.lexsort([side, y[:, 0], *kernel.values(), time, code])
-        points, traits = (
-            np.reshape(columns, (len(columns), size)).T
-            for columns in (list(kernel.values()), list(map(numbers, self.traits)))
+        order = np.lexsort([side, y, *points.values(), time, code])
+        rows = Rows(
+            subjects=subjects,
+            code=code[order],
+            position=position[order],
+            time=time[order],
+            y=y[order],
+            mean=matrices.mean[order],
+            random=matrices.random[:, self.random_kept][order],
+            kernel=_side_by_side(list(points.values()), len(frame))[order],
+            scale=matrices.scale[order],
+            noise_scale=matrices.noise_scale[order],
+            weight=weight[order],
+            traits=_side_by_side(traits, len(frame))[order],
+            side=side[order],
         )
-        arrays = code, position, time, y[:, 0], mean, random[:, self.random_kept], points
-        others = scale, noise_scale, weight, traits, side
-        rows = Rows(subjects, *(array[order] for array in (*arrays, *others)))
-        if self.specification.is_mixture and argument in ("data", "history"):
-            refuse_large(rows)
+        if argument in ("data", "history"):
+            observation.check_size(rows)
         return rows
 
+    def _needed_by(self, parts: Collection[str]) -> list[str]:
+        needed = self.needs
+        return list(dict.fromkeys(name for part in parts for name in needed[part]))
+
     def _subjects(self, frame: pd.DataFrame) -> tuple[Array, pd.Index]:
+        """Return each row's place among the sorted ids, and those. Without ids all rows are one."""
         if not all(name in frame for name in self.specification.subject_columns):
             return np.zeros(len(frame), int), pd.Index([None])
         code, found = self.ids(frame, "data")
@@ -229,9 +293,12 @@ class Reader:
         return np.argsort(order)[code], found[order]
 
     def _weights(self, frame: pd.DataFrame, labels: pd.Index) -> Array:
+        """Return one column of weights, or no column if the model has none."""
         name = self.specification.weights
-        if name is None or name not in frame:
-            return np.ones((len(frame), int(name is not None)))
+        if name is None:
+            return np.ones((len(frame), 0))
+        if name not in frame:
+            return np.ones((len(frame), 1))
         weight = frame[name].to_numpy(float)
         if (weight <= 0).any():
             raise DataError(
@@ -242,13 +309,31 @@ class Reader:
 
     def _codes(self, values: pd.Series, argument: str) -> Array:
         """Number the levels. One that the fit did not see gets the same number in every table."""
-        known, (code, found) = self.kernel_levels[str(values.name)], pd.factorize(values)
-        check_new_labels(str(values.name), found.tolist(), known, argument)
-        return np.array([known.get(one, -_digest(one)) for one in found.tolist()], float)[code]
+        name = str(values.name)
+        known = self.kernel_levels[name]
+        code, found = pd.factorize(values)
+        levels = found.tolist()
+        check_new_labels(name, levels, known, argument)
+        return np.array([known.get(level, -_digest(level)) for level in levels], float)[code]
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> Array:
+    """Return a column as floats: a factor's codes, or zeros if the column was not read."""
+    if name not in frame:
+        return np.zeros(len(frame))
+    values = frame[name]
+    if values.dtype == "category":
+        values = values.cat.codes
+    return values.to_numpy(float)
+
+
+def _side_by_side(columns: list[Array], size: int) -> Array:
+    """Make a matrix of any number of columns, even of none."""
+    return np.reshape(columns, (len(columns), size)).T
 
 
 def _digest(label: Any) -> int:
     """Return a positive whole number that a float holds exactly, the same for equal labels."""
-    whole = isinstance(label, Real) and float(label) % 1 == 0
-    text = repr(int(label) if whole else label)
-    return 1 + int(hashlib.sha256(text.encode()).hexdigest()[:13], 16)
+    is_whole = isinstance(label, Real) and float(label) % 1 == 0
+    text = repr(int(label) if is_whole else label)
+    return 1 + int(hashlib.sha256(text.encode()).hexdigest()[:_EXACT_HEX_DIGITS], 16)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from hpfr_pm.design.design import Design
+from hpfr_pm.design.design import Design, Dropped
 from hpfr_pm.design.learning import learn_design
 from hpfr_pm.errors import check_choice
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
@@ -24,11 +24,15 @@ class Likelihood:
 
     @classmethod
     def build(
-        cls, specification: Specification, data: Any, scope: Mapping[str, Any], n_dropped: int = 0
+        cls,
+        specification: Specification,
+        data: Any,
+        scope: Mapping[str, Any],
+        dropped: Dropped | None = None,
     ) -> "Likelihood":
         """Learn a table's design. Formulas see the names in `scope`."""
         with single_threaded_blas():
-            space = _space(design := learn_design(specification, data, scope, n_dropped))
+            space = _space(design := learn_design(specification, data, scope, dropped))
         approximation = specification.kernel and specification.approximation
         solver = Solver(
             space.form, approximation.anchors(design.rows.kernel) if approximation else None
@@ -52,10 +56,10 @@ class Likelihood:
         """Build the model again with other options, on its own rows unless given others."""
         for name in changes:
             check_choice("argument", name, [option.name for option in fields(Specification)])
-        design, specification = self.design, replace(self.specification, **changes)
+        design, specification = self.design, self.specification.changed(changes)
         names = ChainMap(*(formula.context for formula in design.formulas.values()), scope or {})  # type: ignore[arg-type]
         if data is None:
-            return self.build(specification, design.data, names, design.n_dropped)
+            return self.build(specification, design.data, names, design.dropped)
         return self.build(specification, data, names)
 
     def on_subjects(self, keep: Array) -> "Likelihood":

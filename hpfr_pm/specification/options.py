@@ -127,6 +127,7 @@ class Specification:
             value = getattr(self, option.name)
             if value is not None or NoneType not in get_args(option.type):
                 object.__setattr__(self, option.name, option.metadata["check"](option.name, value))
+        object.__setattr__(self, "_kernel_as_given", self.kernel)
         if self.kernel is not None:
             object.__setattr__(self, "kernel", self.kernel.over(self.time))
         if self.time in self.subject_columns:
@@ -141,6 +142,15 @@ class Specification:
             self.observation.refuse("cluster=, which is for robust errors,", "Drop cluster=.")
         if self.noise is not None and self.censored is not None:
             raise DataError("noise= and censored= do not work together. Leave one out.")
+
+    @property
+    def kernel_as_given(self) -> Kernel | None:
+        """The kernel before the time was put in wherever it named no column."""
+        return vars(self)["_kernel_as_given"]
+
+    def changed(self, changes: Mapping[str, Any]) -> "Specification":
+        """Return it with other options. A kernel that named no column follows a new time."""
+        return replace(self, **{"kernel": self.kernel_as_given, **changes})
 
     @property
     def observation(self) -> Observation:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hpfr_pm.design.advice import IGNORED
+from hpfr_pm.design.design import Dropped
 from hpfr_pm.design.formula import SANDBOX
 from hpfr_pm.design.learning import parse_formulas, share_origins
 from hpfr_pm.errors import DataError, check_choice, check_count
@@ -35,11 +36,12 @@ _REFIT = "Refit with fit.model.replace().fit()."
 
 def _write_options(specification: Specification) -> dict[str, Any]:
     """Describe every option. Text, numbers and lists of them stand as they are."""
-    stored, basis = vars(specification).copy(), specification.basis
+    stored = {option.name: getattr(specification, option.name) for option in fields(specification)}
+    basis = specification.basis
     approximation = stored.pop("approximation")
     return stored | {
         "basis": basis and {"knots": basis.knots, "penalty": basis.penalty},
-        "kernel": parts.write(specification.kernel),
+        "kernel": parts.write(specification.kernel_as_given),
         "family": parts.write(specification.family),
         "noise": specification.noise and vars(specification.noise).copy(),
         "nystrom_rank": approximation and approximation.rank,
@@ -71,6 +73,7 @@ def describe(solution: Solution) -> dict[str, Any]:
             "constants": constants.write(design.formulas.values()),
             "separate_origins": share_origins(design.columns, design.formulas, design.time)
             != design.columns,
+            "verbatim": design.columns[design.response_column].verbatim,
         },
         "results": {
             "method": solution.method,
@@ -96,6 +99,7 @@ def describe(solution: Solution) -> dict[str, Any]:
             "backend": solution.backend,
         },
         "dropped_rows": design.n_dropped,
+        "dropped_subjects": design.n_subjects_dropped,
         "table": tables.write(design.data),
     }
 
@@ -110,17 +114,20 @@ def rebuild(
     budget.elastic = old
     (stored, estimate), n_dropped = _read_results(results, optimiser), record["dropped_rows"]
     check_count("dropped_rows", n_dropped, 0)
+    dropped = Dropped(n_dropped, record.get("dropped_subjects", 0))
+    check_count("dropped_subjects", dropped.subjects, 0)
     check_choice("backend", optimiser["backend"], ("numpy", "numba"))
     check_choice("method", method := results.get("method", "ml"), METHODS)
     specification, table = _read_options(model, classes), tables.read(record["table"], budget)
     sandbox = _sandbox(model, specification, len(table), len(stored.params), budget)
     sandbox.separate_origins = version == 1 or model.get("separate_origins") is True
+    sandbox.verbatim = model.get("verbatim", True) is True
     refuse_long(specification.formula)  # before it is split at its ~
     scope, likelihood, solution = {SANDBOX: sandbox}, None, None
     # Whatever the table deserves a warning for was said when it was fitted.
     with held_warnings() as heard, single_threaded_blas(), np.errstate(all="ignore"):
         try:
-            likelihood = Likelihood.build(specification, table, scope, n_dropped)
+            likelihood = Likelihood.build(specification, table, scope, dropped)
             _verify_shapes(likelihood, estimate, stored, len(table))
             solution = solution_of(likelihood, estimate, optimiser["backend"], method)
             _verify_numbers(solution, stored, budget)
@@ -133,7 +140,7 @@ def rebuild(
             outdated = f"This version does not rebuild them. {reason} {_REFIT}"
             if likelihood is None:  # if it was a formula that failed to parse, this refuses it
                 formulas = parse_formulas(specification, list(table), scope)
-                likelihood = remains.likelihood(specification, table, formulas, n_dropped)
+                likelihood = remains.likelihood(specification, table, formulas, dropped)
             if solution is None:
                 solution = remains.solution(likelihood, estimate, stored)
             else:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hpfr_pm.design.design import Dropped
 from hpfr_pm.design.formula import Formula
 from hpfr_pm.errors import DataError
 from hpfr_pm.likelihood.likelihood import Likelihood
@@ -30,12 +31,13 @@ class Remains:
 
 
 def likelihood(
-    specification: Specification, table: pd.DataFrame, formulas: dict[str, Formula], n_dropped: int
+    specification: Specification,
+    table: pd.DataFrame,
+    formulas: dict[str, Formula],
+    dropped: Dropped,
 ) -> Any:
     """Stand for a model that cannot be built, with enough to show it and to replace its parts."""
-    design = Remains(
-        specification=specification, data=table, formulas=formulas, n_dropped=n_dropped
-    )
+    design = Remains(specification=specification, data=table, formulas=formulas, dropped=dropped)
     remains = Remains(specification=specification, design=design, build=Likelihood.build)
     vars(remains)["changed"] = partial(Likelihood.changed, remains)  # type: ignore[arg-type]
     return remains

@@ -40,12 +40,13 @@ class Sandbox:
     most_columns: int
     curve_size: int = 1  # the columns that each of `varying` becomes
     separate_origins: bool = False  # each date column counts from its own, as in version 1
+    verbatim: bool = False  # values are not decoded, as in versions 1 and 2
     _loading: bool = True
     _texts: set[str] = field(default_factory=set)
 
     def close(self) -> None:
         """End the load, and the limits that fit it alone. New text is now the user's own."""
-        self._loading = self.separate_origins = self.budget.limited = False
+        self._loading = self.separate_origins = self.verbatim = self.budget.limited = False
 
     def owns(self, text: str) -> bool:
         """Say whether a formula or a factor came from the file."""

@@ -70,7 +70,6 @@ TYPES = {
     "arrow": CLEAN.convert_dtypes(dtype_backend="pyarrow"),
     "small integers": CLEAN.astype({"Days": "uint8"}),
     "objects": CLEAN.astype(object),
-    "categorical time": CLEAN.astype({"Days": "category"}),
     "polars": pl.from_pandas(CLEAN),
     "dictionary": CLEAN.to_dict("list"),
     "text": CLEAN.astype({"Reaction": str, "Days": str}),
@@ -92,6 +91,14 @@ TYPES = {
 @pytest.mark.parametrize("name", TYPES)
 def test_column_types(clean, name):
     assert_same(clean, TYPES[name])
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_categorical_time_is_a_line_with_a_warning(clean, ordered):
+    data = CLEAN.assign(Days=pd.Categorical(CLEAN.Days, ordered=ordered))
+    with pytest.warns(hp.DataWarning, match=r"line in the formula and random.* write C\(Days\)"):
+        assert_same(clean, data)
+    assert len(model(data, "Reaction ~ C(Days)", random="1").param_names) > 10  # and no warning
 
 
 def test_single_precision(clean):
