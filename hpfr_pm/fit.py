@@ -1,7 +1,6 @@
 """The maximum-likelihood fit that users hold."""
 
 import os
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -20,7 +19,6 @@ from hpfr_pm.inference import (
     wald,
 )
 from hpfr_pm.inference.summary import Summary, summarise
-from hpfr_pm.prediction import dose
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
 
@@ -316,30 +314,6 @@ class Fit(Forecaster[Model]):
             and on `df_subjects`, which is then Hotelling's or Satterthwaite's.
         """
         return wald.wald_tests(self.solution, information, average)
-
-    def dose_response(
-        self, column: str, at: Any, *, doses: Any = None, target: str = "curve", **options: Any
-    ) -> pd.DataFrame:
-        """Predict the response over a grid of one column, such as a dose, with bands.
-
-        Parameters
-        ----------
-        column : str
-            A numeric column of the model.
-        at : data frame or mapping
-            A row for each curve: the subject, the time and the other covariates.
-        doses : array-like, optional
-            The grid; by default 101 values across the fitted range.
-        target, **options
-            As in `predict`. The default is the subject's curve; "mean" is the population's.
-
-        Returns
-        -------
-        DataFrame
-            Each row of `at`, with its index, once a dose: the predictors and `predict`'s columns.
-        """
-        predict = partial(self.predict, target=target, **options)
-        return dose.dose_response(self.solution.design, predict, column, at, doses)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, which `hp.load` reads. The file holds the fitted rows.

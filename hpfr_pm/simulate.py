@@ -12,9 +12,10 @@ from hpfr_pm.likelihood.integrated import tail_parameters
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle.uncertainty.asymptotic import square_root
 from hpfr_pm.model import HPFR
-from hpfr_pm.prediction import intervals
 from hpfr_pm.prediction.conditioning import Conditioner, Subject
-from hpfr_pm.prediction.request import Histories, Request
+from hpfr_pm.prediction.histories import Histories
+from hpfr_pm.prediction.request import Request
+from hpfr_pm.prediction.sampling import refuse_large
 from hpfr_pm.seeds import Seed, entropy
 
 __all__ = ["responses", "scheme"]
@@ -111,7 +112,7 @@ def responses(
     tails = tail_parameters(space, space.working(natural))
     request = Request(Histories(model.likelihood, None), new, "response")
     rows, rng = request.rows, np.random.default_rng(entropy(seed))
-    intervals.refuse_large(0, 0, int(rows.counts.max(initial=0)))
+    refuse_large(0, 0, int(rows.counts.max(initial=0)))
     r = space.family.draw(rng, np.zeros(len(rows.subjects)), 0, tails.shape)
     spread, random = 1 / np.sqrt(np.maximum(r, 1e-200)), np.empty(len(rows.code))
     with single_threaded_blas():

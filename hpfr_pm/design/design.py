@@ -1,6 +1,7 @@
 """The whole design: a table's matrices, and the reader that makes others like them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 from hpfr_pm.design.rank import independent, whitener
 from hpfr_pm.design.reader import Reader
 from hpfr_pm.design.response import check_mean
+from hpfr_pm.design.response_scale import Branch, learn_branch
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, listed
 from hpfr_pm.symbolic import Array
@@ -110,6 +112,11 @@ class Design(Reader):
         """Return the least and the greatest fitted value of the time or a numeric predictor."""
         values = self.columns[name].read(self.data[name])
         return float(values.min()), float(values.max())
+
+    @cached_property
+    def response_branch(self) -> Branch:
+        """Where the formula's left side can be inverted. One that cannot be is refused."""
+        return learn_branch(self, self.data)
 
     @property
     def clusters(self) -> Array:

@@ -14,7 +14,8 @@ from hpfr_pm.plot import labels, limits, strands, style
 from hpfr_pm.plot.limits import Curve
 from hpfr_pm.plot.population import time_grid
 from hpfr_pm.plot.readings import scatter
-from hpfr_pm.prediction.request import TARGETS, Histories
+from hpfr_pm.prediction.histories import Histories
+from hpfr_pm.prediction.request import TARGETS
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from hpfr_pm.prediction.law import (
     standardised,
 )
 from hpfr_pm.prediction.ordinary import refuse_infinite_variance
-from hpfr_pm.prediction.sampling import parameter_stream, refuse_large  # noqa: F401
+from hpfr_pm.prediction.sampling import parameter_stream
 from hpfr_pm.symbolic import Array
 
 

@@ -4,7 +4,9 @@ Laws are built in layers, and each layer has this interface:
 
 1. A `ModelLaw` is what the model itself says of the rows, at its central parameters.
 2. The choice of `interval=` keeps that law, or wraps it: see `intervals.py` and `calibration/`.
-3. Other wrappers change its units, and hold it within the response's bounds.
+3. A `BoundedLaw` holds it within the response's bounds.
+
+All are on the scale of the formula's left side. `units.py` converts questions and answers.
 
 Probabilities travel between the layers as *normal scores*, Φ⁻¹(p). A probability of 1 − 1e-20
 cannot be told from 1, but its score keeps as many digits as that of 1e-20.

@@ -1,19 +1,18 @@
 """Pairing the rows to predict with the rows that their subjects are conditioned on."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.design.reader import PARTS
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.table import check_new_labels, column, column_names
 from hpfr_pm.errors import DataError, check_choice, listed, warn
-from hpfr_pm.likelihood.likelihood import Likelihood
-from hpfr_pm.prediction.screening import screened
-from hpfr_pm.solution import Solved
+from hpfr_pm.prediction.histories import Histories
+from hpfr_pm.symbolic import Array
 
+#: What can be predicted, with the parts of the design that each needs.
 TARGETS = {
     "response": ("mean", "random", "noise"),
     "curve": ("mean", "random"),
@@ -35,100 +34,110 @@ class SubjectRows(NamedTuple):
         return self.history_span.stop - self.history_span.start
 
 
-class Histories:
-    """Each subject's observed rows: those in `history` if it names the subject, else the fitted.
-
-    With a `source` of parameters, a table's impossible readings are left out.
-    """
-
-    def __init__(self, likelihood: Likelihood, history: Any, source: Solved | None = None) -> None:
-        self.design = design = likelihood.design
-        self.sources: dict[Any, tuple[Rows, slice]] = {}
-        self._add(design.rows)
-        if isinstance(history, Rows):
-            self._add(history)
-        elif history is not None:
-            table = design.table(history, "history")
-            rows = design.read(table, PARTS, "history", design.specification.missing)
-            likelihood.solver.refuse_long(rows)
-            rows = rows if source is None else screened(source, rows, table.index)
-            named = design.ids(table, "history")[1].tolist()
-            check_new_labels(design.subject, named, self.sources, "history")
-            self.sources |= dict.fromkeys(named, (rows, slice(0, 0)))
-            self._add(rows)
-            self.check_traits(rows, PARTS, "history")
-
-    def _add(self, rows: Rows) -> None:
-        labels = rows.subjects.tolist()
-        self.sources |= {label: (rows, rows.of(index)) for index, label in enumerate(labels)}
-
-    def check_traits(self, rows: Rows, parts: Collection[str], argument: str) -> None:
-        """Warn where a subject changes what no fitted subject did, such as its arm."""
-        design, usual = self.design, rows.traits.copy()
-        for index, label in enumerate(rows.subjects.tolist() if design.traits else ()):
-            known, span = self.of(label)
-            if span.stop > span.start:
-                usual[rows.of(index)] = known.traits[span.start]
-        changed = ~np.isclose(rows.traits, usual, rtol=1e-6, atol=0)
-        for name, marks in zip(design.traits, changed.T, strict=True):
-            if marks.any() and any(name in design.needs[part] for part in parts):
-                who = listed(rows.subjects[np.unique(rows.code[marks])], 3)
-                warn(
-                    f"{name!r} never changed within a fitted subject, but in `{argument}` it does "
-                    f"for {design.subject} {who}. That joins one value's mean to another's "
-                    'residuals. Check the column; to see its effect, use target="mean" or a new id.'
-                )
-
-    def of(self, label: Any) -> tuple[Rows, slice]:
-        """Return a subject's rows. A stranger has none."""
-        return self.sources.get(label, (self.design.rows, slice(0, 0)))
-
-
 class Request:
-    """The complete rows of `new`, for one target."""
+    """The complete rows of `new`, for one target. `argument` names that table in messages.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The caller's table. Where `new` is already `Rows`, it has an index and no columns.
+    rows : Rows
+        Its complete rows, sorted by subject.
+    """
 
     def __init__(self, histories: Histories, new: Any, target: str, argument: str = "new") -> None:
         check_choice("target", target, TARGETS)
-        design, self.histories, self.target = histories.design, histories, target
-        if new is None:
-            self.index, self.rows = design.data.index, design.rows
-        elif isinstance(new, Rows):
-            self.index, self.rows = pd.RangeIndex(new.position.max() + 1), new
+        self.histories = histories
+        self.design = histories.design
+        self.target = target
+        self.argument = argument
+        if isinstance(new, Rows):
+            self.table = pd.DataFrame(index=pd.RangeIndex(new.position.max() + 1))
+            self.rows = new
+        elif new is not None:
+            self.table = self.design.table(new, argument)
+            self.rows = self._read()
+        elif self.design.has_rows:
+            self.table = self.design.data
+            self.rows = self.design.rows
         else:
-            table, ids = design.table(new, argument), design.specification.subject_columns
-            absent = [name for name in ids if name not in column_names(table)]
-            if target != "mean" and absent:
-                raise DataError(
-                    f"`{argument}` has no column {listed(absent)}. Add it, with a new id for a "
-                    'new subject, or pass target="mean" for the population\'s curve.'
+            raise DataError(
+                "With no `new`, the fitted rows are predicted, and a fit that was saved with "
+                "data=False has none. Give the rows to predict, and the subject's `history`."
+            )
+
+    def _read(self) -> Rows:
+        design = self.design
+        parts = TARGETS[self.target]
+        if self.target == "mean":
+            return design.read(self.table, parts, self.argument)
+        if absent := self._absent_ids():
+            raise DataError(
+                f"`{self.argument}` has no column {listed(absent)}. Add it, with a new id for a "
+                'new subject, or pass target="mean" for the population\'s curve.'
+            )
+        rows = design.read(self.table, parts, self.argument)
+        if "noise" in parts:
+            self._warn_of_missing_weights()
+        labels = rows.subjects.tolist()
+        check_new_labels(design.subject, labels, self.histories.known, self.argument)
+        self.histories.check_traits(rows, parts, self.argument)
+        return rows
+
+    def _absent_ids(self) -> list[str]:
+        names = self.design.specification.subject_columns
+        return [name for name in names if name not in column_names(self.table)]
+
+    def _warn_of_missing_weights(self) -> None:
+        needs = self.design.needs
+        for name in needs["noise"]:
+            if name not in needs["mean"] and column(self.table, name).isna().any():
+                warn(
+                    f"{name!r} is missing in some rows of `{self.argument}`. It sets the noise's "
+                    'weight, so their predictions are NaN. Fill it, or pass target="curve".'
                 )
-            self.index, self.rows = table.index, design.read(table, TARGETS[target], argument)
-            for name in design.needs["noise"] if target == "response" else ():
-                if name not in design.needs["mean"] and column(table, name).isna().any():
-                    warn(
-                        f"{name!r} is missing in some rows of `{argument}`. It sets the noise's "
-                        'weight, so their predictions are NaN. Fill it, or pass target="curve".'
-                    )
-            if target != "mean":
-                labels = self.rows.subjects.tolist()
-                check_new_labels(design.subject, labels, histories.sources, argument)
-                histories.check_traits(self.rows, TARGETS[target], argument)
+
+    @property
+    def index(self) -> pd.Index:
+        """The index of the caller's table, which every answer keeps."""
+        return self.table.index
 
     @property
     def size(self) -> int:
         """The number of complete rows."""
         return len(self.rows.code)
 
+    @property
+    def longest(self) -> int:
+        """The most rows that are drawn jointly with a covariance of their own."""
+        return 0 if self.target == "mean" else int(self.rows.counts.max(initial=0))
+
     def subjects(self) -> Iterator[SubjectRows]:
         """Yield each subject's new rows, then its history. The mean is one curve with none."""
         if self.target == "mean":
-            if len(self.rows.code):
+            if self.size:
                 yield SubjectRows(slice(0, self.size), self.rows, slice(0, 0))
             return
         for index, label in enumerate(self.rows.subjects.tolist()):
             yield SubjectRows(self.rows.of(index), *self.histories.of(label))
 
-    def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+    def paths(self) -> tuple[Array, pd.Index]:
+        """Return each row's place among the table's ids, and those ids.
+
+        The population's mean needs no ids, and without them all the rows are one path.
+        """
+        if self._absent_ids():
+            return np.zeros(self.size, int), pd.Index(["mean"])
+        code, ids = self.design.ids(self.table, self.argument)
+        return code[self.rows.position], ids
+
+    def times(self) -> Array:
+        """Return each row's time. `rows.time` has it only if the target depends on it."""
+        name = self.design.time
+        times = self.design.columns[name].read(column(self.table, name, self.argument))
+        return times[self.rows.position]
+
+    def frame(self, columns: dict[Any, Array]) -> pd.DataFrame:
         """Put results in the caller's order. An incomplete row gets NaN, or 0 for a count."""
         result = {}
         for name, values in columns.items():

@@ -13,22 +13,23 @@ from hpfr_pm.likelihood.integrated import IntegratedLikelihood
 from hpfr_pm.solution import Solved
 from hpfr_pm.symbolic import Array
 
+#: A reading is a gross error if an outlying one would be as far out with less than this chance.
 _IMPOSSIBLE = 1e-6
 
 
-def screened(source: Solved, rows: Rows, labels: pd.Index) -> Rows:
+def without_gross_errors(source: Solved, rows: Rows, labels: pd.Index) -> Rows:
     """Return a history less such readings. `labels` name the rows of its table."""
-    if not source.design.specification.observation.discounts_readings or not len(rows.code):
+    if not len(rows.code):
         return rows
-    gross = _gross(source, rows)
+    gross = _gross_errors(source, rows)
     # Where most rows are impossible, no sound ones are left to judge them by.
-    lost = 2 * np.bincount(rows.code, gross) > rows.counts
-    if lost.any():
+    hopeless = _mostly(gross, rows)
+    if hopeless.any():
         warn(
-            f"The `history` of {source.design.subject} {listed(rows.subjects[lost], 3)} is far "
+            f"The `history` of {source.design.subject} {listed(rows.subjects[hopeless], 3)} is far "
             "from anything that the fit expects, so its predictions are unsafe. Check its values."
         )
-    gross &= ~lost[rows.code]
+    gross &= ~hopeless[rows.code]
     if gross.any():
         warn(
             f"Left out row {listed(labels[np.sort(rows.position[gross])], 3)} of `history`, as too "
@@ -37,19 +38,23 @@ def screened(source: Solved, rows: Rows, labels: pd.Index) -> Rows:
     return rows.take(~gross)
 
 
-def _gross(source: Solved, rows: Rows) -> Array:
-    """Mark impossible rows one at a time, since each makes its neighbours look so too."""
-    draws = source.centre()
-    working = np.median(draws.working, axis=0)
-    gross, live = np.zeros(len(rows.code), bool), np.arange(len(rows.code))
-    while len(live):
-        part = rows.take(live)
+def _mostly(marked: Array, rows: Rows) -> Array:
+    """Mark the subjects of whose rows more than half are marked."""
+    return 2 * np.bincount(rows.code, marked) > rows.counts
+
+
+def _gross_errors(source: Solved, rows: Rows) -> Array:
+    """Mark impossible rows, one of a subject at a time, since each makes its neighbours look so."""
+    working = np.median(source.centre().working, axis=0)
+    gross = np.zeros(len(rows.code), bool)
+    remaining = np.arange(len(rows.code))
+    while len(remaining):
+        part = rows.take(remaining)
         size, p_value = IntegratedLikelihood(source.space, part).as_if_outlying(working)
-        worst = np.lexsort([-size, part.code])[part.starts]
-        found = live[worst[p_value[worst] < _IMPOSSIBLE]]
+        worst_of_subject = np.lexsort([-size, part.code])[part.starts]
+        found = remaining[worst_of_subject[p_value[worst_of_subject] < _IMPOSSIBLE]]
         gross[found] = True
-        going = np.isin(rows.code, rows.code[found])
-        live = np.flatnonzero(
-            going & ~gross & (2 * np.bincount(rows.code, gross) <= rows.counts)[rows.code]
-        )
+        # Only a subject that has just lost a row is looked at again.
+        changed = np.isin(rows.code, rows.code[found])
+        remaining = np.flatnonzero(changed & ~gross & ~_mostly(gross, rows)[rows.code])
     return gross

@@ -16,8 +16,9 @@ from hpfr_pm import parallel
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.prediction.calibration.situation import Situation
+from hpfr_pm.prediction.histories import Histories
 from hpfr_pm.prediction.model_law import model_law
-from hpfr_pm.prediction.request import Histories, Request
+from hpfr_pm.prediction.request import Request
 from hpfr_pm.solution import Solution, Solved
 from hpfr_pm.symbolic import Array
 
