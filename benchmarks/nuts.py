@@ -25,9 +25,9 @@ def packaged(model, sampler, marks):
 
     whiten = Target.whiten  # the first step after compiling
 
-    def marked(*arguments):
+    def marked(*arguments, **options):
         marks.append(clocks())
-        whiten(*arguments)
+        whiten(*arguments, **options)
 
     Target.whiten = marked
     return model.sample(seed=1, sampler=sampler, cores=1, progress=False).idata

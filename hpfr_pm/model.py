@@ -13,7 +13,7 @@ from hpfr_pm.families import Family
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.likelihood.likelihood import Likelihood
-from hpfr_pm.posterior import Posterior
+from hpfr_pm.posterior import Posterior, warn_of_poor_mixing
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.solution import log_likelihood, sampler_inputs, solve
 from hpfr_pm.specification import Specification
@@ -215,7 +215,7 @@ class HPFR:
         return table(self.likelihood.space, self.likelihood.solver)
 
     def to_pymc(
-        self, latent: bool = True, *, priors: Mapping[str, Any] | None = None
+        self, latent: bool = True, *, priors: Mapping[str, Any] | None = None, curves_at: Any = None
     ) -> "pymc.Model":
         """Build the model in PyMC, to add to or to sample as you like.
 
@@ -227,6 +227,11 @@ class HPFR:
         priors : mapping, optional
             Replacements for some of `priors()`, by name. Each is a distribution such as
             ``pm.Normal.dist(0, 1)``, or a function that takes a name and makes the variable.
+        curves_at : data frame, optional
+            Rows at which the subjects' curves μ + τ are wanted, with the columns that `predict`
+            needs. They become `subject_curve`, in the order of this table and on the formula's
+            scale. A likelihood that you attach to it makes an exact joint model. The curves depend
+            on `r`, so that is then a variable whatever `latent` says.
 
         Returns
         -------
@@ -235,7 +240,39 @@ class HPFR:
         """
         from hpfr_pm.bayes.build import build
 
-        return build(*sampler_inputs(self.likelihood), latent, priors).model
+        return build(*sampler_inputs(self.likelihood), latent, priors, curves_at).model
+
+    def posterior(self, idata: Any) -> "Posterior[HPFR]":
+        """Make a `Posterior` from your own draws of a graph that contains this model.
+
+        Its forecasts use those draws of the parameters, but condition a subject's curve on its
+        responses alone: they do not see what you attached, such as the subject's survival.
+
+        Parameters
+        ----------
+        idata : arviz.InferenceData or xarray.DataTree
+            What `pm.sample` returns for `to_pymc()`, with or without additions. It is copied.
+
+        Returns
+        -------
+        Posterior
+
+        Raises
+        ------
+        DataError
+            If the draws lack a variable of the model, or come from other data or another model.
+
+        Warns
+        -----
+        ConvergenceWarning
+            As `sample` does, for this model's parameters.
+        """
+        from hpfr_pm.bayes import draws
+
+        sampled = draws.adopt(*sampler_inputs(self.likelihood), idata)
+        posterior = Posterior(self, self.likelihood, sampled)
+        warn_of_poor_mixing(posterior)
+        return posterior
 
     def sample(
         self,
@@ -288,7 +325,9 @@ class HPFR:
         settings = sampling.Settings(draws, tune, chains, cores, target_accept, entropy(seed))
         inputs = sampler_inputs(self.likelihood)
         sampled = sampling.sample(*inputs, settings, latent, priors, sampler, progress)
-        return Posterior(self, self.likelihood, sampled, priors, latent)
+        posterior = Posterior(self, self.likelihood, sampled, priors)
+        warn_of_poor_mixing(posterior, latent)
+        return posterior
 
     def __repr__(self) -> str:
         design = self.likelihood.design

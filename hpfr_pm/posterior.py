@@ -6,21 +6,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hpfr_pm.errors import DataError, check_count, check_level
+from hpfr_pm.errors import DataError, check_count, check_level, listed
 from hpfr_pm.fit import Fit
 from hpfr_pm.forecaster import Forecaster, Model
 from hpfr_pm.inference import means
 from hpfr_pm.likelihood.likelihood import Likelihood
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.seeds import Seed, entropy
-from hpfr_pm.solution import POSTERIOR_SETS, PosteriorDraws
+from hpfr_pm.solution import POSTERIOR_SETS, PosteriorDraws, sampler_inputs
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
-    from hpfr_pm.bayes.sampling import Sampled
+    from hpfr_pm.bayes.draws import Sampled
 
 
 class Posterior(Forecaster[Model]):
-    """Draws from the posterior, as `HPFR.sample` returns them. All are in the data's own units.
+    """Draws from the posterior, from `HPFR.sample` or `HPFR.posterior`, in the data's own units.
 
     Attributes
     ----------
@@ -28,7 +29,8 @@ class Posterior(Forecaster[Model]):
         The model and its data.
     idata : arviz.InferenceData or xarray.DataTree
         What the installed ArviZ takes. Its `log_likelihood` has an entry a subject, with r
-        integrated out, so LOO leaves out whole subjects.
+        integrated out, so LOO leaves out whole subjects. Its `log_prior` serves ArviZ's checks of
+        sensitivity to the priors.
     """
 
     def __init__(
@@ -36,17 +38,13 @@ class Posterior(Forecaster[Model]):
         model: Model,
         likelihood: Likelihood,
         sampled: "Sampled",
-        priors: Mapping[str, Any] | None,
-        latent: bool,
+        priors: Mapping[str, Any] | None = None,
     ) -> None:
-        from hpfr_pm.bayes import diagnostics
-
-        self.idata, places, self._described, working = sampled
-        self.solution = PosteriorDraws(likelihood, working, places, dict(priors or {}))
+        self.idata = sampled.idata
+        self._described = sampled.described
+        own_priors = dict(priors or {})
+        self.solution = PosteriorDraws(likelihood, sampled.working, sampled.places, own_priors)
         super().__init__(model, self.solution)
-        self._mixing = diagnostics.mixing(self.solution.chains(self.idata))
-        diverging = self.idata.sample_stats["diverging"].to_numpy()
-        diagnostics.warn_of_trouble(self._mixing, diverging, latent)
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -69,12 +67,20 @@ class Posterior(Forecaster[Model]):
             Indexed like `fit.params`: `mean`, `sd`, `median`, `lower`, `upper`, the Monte Carlo
             error of the mean, `mcse`, and ArviZ's `ess_bulk`, `ess_tail` and `r_hat`.
         """
+        from hpfr_pm.bayes import diagnostics
+
         check_level(level)
-        chains, names = self.solution.chains(self.idata), self.solution.space.names
+        chains = self.solution.chains(self.idata)
+        names = self.solution.space.names
         draws = np.array([chains[name].ravel() for name in names])
-        median, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=1)
-        columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1, ddof=1), "median": median}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, names).join(self._mixing)
+        columns = {
+            "mean": draws.mean(axis=1),
+            "sd": draws.std(axis=1, ddof=1),
+            "median": np.median(draws, axis=1),
+            "lower": np.quantile(draws, (1 - level) / 2, axis=1),
+            "upper": np.quantile(draws, (1 + level) / 2, axis=1),
+        }
+        return pd.DataFrame(columns, names).join(diagnostics.mixing(chains))
 
     def means(self, factor: str, at: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Summarise the population's mean for each level of a factor.
@@ -140,12 +146,7 @@ class Posterior(Forecaster[Model]):
         """
         if not isinstance(fit, Fit):
             raise DataError("Give a fit to compare with, as model.fit() returns it.")
-        both = self.solution, fit.solution
-        ours, theirs = (
-            (s.space.family, s.design.kernel, s.space.names, s.space.fixed) for s in both
-        )
-        y, other = ([s.design.rows.y, s.design.rows.side] for s in both)
-        if ours != theirs or not np.array_equal(y, other):
+        if not _same_model(self.solution.space, fit.solution.space):
             raise DataError(
                 "The fit is of another model, or other data. Use posterior.model.fit()."
             )
@@ -164,10 +165,20 @@ class Posterior(Forecaster[Model]):
         seed : int or numpy.random.Generator, optional
             Makes them repeatable.
         """
-        from hpfr_pm.bayes import predictive
+        from hpfr_pm.bayes import build, predictive, stacks
 
         check_count("draws", draws)
-        return predictive.prior(self.solution.graph(latent=True), self.idata, draws, entropy(seed))
+        if unknown := [name for name in self._described if name not in self.solution.priors]:
+            raise DataError(
+                f"This posterior does not hold the prior of {listed(unknown, 3)}, because it was "
+                "loaded or made from your own draws. Call pm.sample_prior_predictive on "
+                "posterior.model.to_pymc(priors=...)."
+            )
+        inputs = sampler_inputs(self.solution.likelihood)
+        variables = build.build(*inputs, latent=True, priors=self.solution.priors)
+        for name, group in predictive.from_prior(variables, draws, entropy(seed)).items():
+            stacks.set_group(self.idata, name, group)
+        return self.idata
 
     def sample_posterior_predictive(self, *, seed: Seed = None) -> Any:
         """Add the group `posterior_predictive` to `idata`, and return that.
@@ -180,9 +191,14 @@ class Posterior(Forecaster[Model]):
         seed : int or numpy.random.Generator, optional
             Makes the draws repeatable.
         """
-        from hpfr_pm.bayes import predictive
+        from hpfr_pm.bayes import build, predictive, stacks
 
-        return predictive.posterior(self.solution.graph(latent=False), self.idata, entropy(seed))
+        variables = build.build(*sampler_inputs(self.solution.likelihood), latent=False)
+        chains = self.solution.chains(self.idata)
+        group = predictive.from_posterior(variables, chains, entropy(seed))
+        labels = {name: self.idata.posterior[name] for name in ("chain", "draw")}
+        stacks.set_group(self.idata, "posterior_predictive", group.assign_coords(labels))
+        return self.idata
 
     def predict(  # type: ignore[override]
         self,
@@ -238,8 +254,30 @@ class Posterior(Forecaster[Model]):
         return super().solve_for(column, at, **options)
 
     def __repr__(self) -> str:
-        sizes, model = self.idata.posterior.sizes, self.solution.design.specification
+        sizes = self.idata.posterior.sizes
+        model = self.solution.design.specification
         return (
             f"<Posterior of {model.formula!r}, {model.family!r}: "
             f"{sizes['chain']} chains of {sizes['draw']} draws>"
         )
+
+
+def warn_of_poor_mixing(posterior: Posterior, latent: bool = False) -> None:
+    """Warn if a posterior's draws cannot be trusted. `latent` says that r was sampled too."""
+    from hpfr_pm.bayes import diagnostics, stacks
+
+    table = diagnostics.mixing(posterior.solution.chains(posterior.idata))
+    statistics = stacks.groups_of(posterior.idata).get("sample_stats", {})
+    diagnostics.warn_of_trouble(table, np.asarray(statistics.get("diverging", [])), latent)
+
+
+def _same_model(one: ParameterSpace, other: ParameterSpace) -> bool:
+    """Tell whether two models have the same parameters and the same responses."""
+    return (
+        one.family == other.family
+        and one.design.kernel == other.design.kernel
+        and one.names == other.names
+        and one.fixed == other.fixed
+        and np.array_equal(one.design.rows.y, other.design.rows.y)
+        and np.array_equal(one.design.rows.side, other.design.rows.side)
+    )

@@ -310,12 +310,6 @@ class PosteriorDraws(Solved):
             found[name] = values.reshape(*values.shape[:2], -1)[:, :, index]
         return found
 
-    def graph(self, latent: bool) -> Any:
-        """Build the PyMC model that was sampled."""
-        from hpfr_pm.bayes.build import build
-
-        return build(*sampler_inputs(self.likelihood), latent, self.priors).model
-
     def centre(self) -> Draws:
         total, mean = len(self.working), slice(self.space.n_mean)
         working = self.working[np.linspace(0, total - 1, min(total, POSTERIOR_SETS)).astype(int)]

@@ -1,7 +1,5 @@
 """Summaries of the draws, and one warning where they cannot be trusted."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,12 @@ from hpfr_pm.bayes.stacks import az
 from hpfr_pm.errors import ConvergenceWarning, warn
 from hpfr_pm.symbolic import Array
 
-MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
+#: The highest R-hat that Vehtari and others (2021) accept.
+MOST_R_HAT = 1.01
+#: The least effective sample size that they accept, which is 100 for each of four chains.
+LEAST_ESS = 400
+#: From this share of divergent draws on, a part of the posterior may have been missed.
+MOST_DIVERGENT = 0.005
 
 
 def mixing(draws: dict[str, Array]) -> pd.DataFrame:
@@ -31,10 +34,11 @@ def mixing(draws: dict[str, Array]) -> pd.DataFrame:
     return pd.DataFrame(columns, list(draws))
 
 
-def warn_of_trouble(table: pd.DataFrame, diverging: Any, latent: bool) -> None:
+def warn_of_trouble(table: pd.DataFrame, diverging: Array, latent: bool) -> None:
     """Give one warning for divergences, high R-hat and low ESS together."""
-    problems, cures = [], []
-    if diverging.mean() >= MOST_DIVERGENT:
+    problems = []
+    cures = []
+    if diverging.size and diverging.mean() >= MOST_DIVERGENT:
         problems.append(f"{int(diverging.sum())} of {diverging.size} draws diverged")
         cures.append("Raise target_accept, to 0.99 say")
     if table["r_hat"].max() > MOST_R_HAT:

@@ -1,8 +1,8 @@
-"""Compiled loops as PyTensor Ops, so that a graph is the same size for any design."""
+"""The loops of `compiled` as PyTensor operations, so a graph has one size for any design."""
 
-import hashlib
-import inspect
+from collections.abc import Callable
 from functools import cache
+from inspect import signature
 from typing import Any
 
 import numba
@@ -12,23 +12,32 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from hpfr_pm.bayes import filter_loops, loops
 from hpfr_pm.bayes.stacks import Op
-from hpfr_pm.compiled import cholesky, vectors
-from hpfr_pm.likelihood.statespace import kalman
+from hpfr_pm.compiled import is_available, jit, pymc_curves, pymc_dense, pymc_filter, pymc_low_rank
+from hpfr_pm.errors import DataError
 from hpfr_pm.symbolic import Tensor
 
 
 class Loop(Op):
-    """Runs one loop: called from Python under any back end, and linked in under Numba."""
+    """Runs one loop. Numba's back end links it in, and the others call it from Python.
 
-    __props__ = ("loop", "results")
+    `outputs` gives the number of dimensions of each of the loop's results, by a name for it.
+    """
 
-    def __init__(self, loop: str, results: tuple[int, ...]) -> None:
-        self.loop, self.results = loop, results  # the dimensions of each output
+    __props__ = ("loop",)
+
+    def __init__(self, loop: Callable[..., Any], **outputs: int) -> None:
+        self.loop = loop
+        self.outputs = outputs
+
+    def __str__(self) -> str:
+        return self.loop.__name__
 
     def make_node(self, *inputs: Any) -> Apply:
-        outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for ndim in self.results]
+        if not is_available():
+            raise DataError("The PyMC model needs Numba's compiler. Unset NUMBA_DISABLE_JIT.")
+        shapes = [(None,) * ndim for ndim in self.outputs.values()]
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
         return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
 
     def compiled(self, node: Apply) -> Any:
@@ -42,58 +51,95 @@ class Loop(Op):
 
 
 @cache
-def _compiled(loop: str, inputs: tuple[tuple[str, int], ...]) -> Any:
+def _compiled(loop: Callable[..., Any], inputs: tuple[tuple[str, int], ...]) -> Any:
     # Writable arrays pass as read-only ones, so one signature serves every caller.
-    signature = tuple(
+    types = tuple(
         numba.types.Array(getattr(numba, dtype), ndim, "C", readonly=True) for dtype, ndim in inputs
     )
-    function = getattr(loops, loop, None) or getattr(filter_loops, loop)
-    return vectors.compiled(function, signature, fastmath={"reassoc", "contract"})
+    return jit.compiled(loop, types, fastmath={"reassoc", "contract"})
 
 
 @register_funcify_and_cache_key(Loop)
 def _link(op: Loop, node: Apply, **_: Any) -> tuple[Any, str]:
+    """Give Numba's back end a function that calls the loop, and the key under which to cache it."""
+    # Numba cannot map a call over *args, so the function is written out for this many inputs.
     names = [f"x{index}" for index in range(len(node.inputs))]
     arguments = ", ".join(f"np.ascontiguousarray({name})" for name in names)
     scope = {"np": np, "loop": op.compiled(node)}
-    exec(f"def {op.loop}({', '.join(names)}): return loop({arguments})", scope)
-    source = "".join(map(inspect.getsource, (loops, filter_loops, cholesky, kalman, vectors)))
-    return numba_njit(scope[op.loop]), hashlib.sha256((op.loop + source).encode()).hexdigest()
+    exec(f"def {op}({', '.join(names)}): return loop({arguments})", scope)
+    return numba_njit(scope[str(op)]), f"{op}{jit.source_digest()}"
 
 
-class Solve(Loop):
-    """Gives log|Σ| and d, then what their gradient needs.
+class DifferentiableLoop(Loop):
+    """A loop whose gradient is another loop.
 
-    `gradient` takes those, and the inputs at `needs`. It has an output for each leading input.
+    That one's arguments are filled by their names. `by_x` is the derivative in this loop's output
+    x, and any other name is that of an input or an output. Its results are the derivatives in this
+    loop's leading inputs.
     """
 
-    def __init__(
-        self, loop: str, results: tuple[int, ...], gradient: Loop, needs: tuple[int, ...]
-    ) -> None:
-        super().__init__(loop, results)
-        self.gradient, self.needs = gradient, needs
+    def __init__(self, loop: Callable[..., Any], gradient: Loop, **outputs: int) -> None:
+        super().__init__(loop, **outputs)
+        self.gradient = gradient
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        wanted = signature(self.gradient.loop).parameters
         return [
-            [at < len(self.gradient.results) and index < 2 for index in range(len(node.outputs))]
+            [at < len(self.gradient.outputs) and f"by_{name}" in wanted for name in self.outputs]
             for at in range(len(node.inputs))
         ]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        by = [
-            pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
-            for output, cotangent in zip(outputs[:2], cotangents, strict=False)
-        ]
-        found = self.gradient(*by, *outputs[2:], *(inputs[at] for at in self.needs))
+        known = dict(zip(signature(self.loop).parameters, inputs, strict=True))
+        for name, output, cotangent in zip(self.outputs, outputs, cotangents, strict=True):
+            unused = isinstance(cotangent.type, DisconnectedType)
+            known[name] = output
+            known[f"by_{name}"] = pt.zeros_like(output) if unused else cotangent
+        found = self.gradient(*(known[name] for name in signature(self.gradient.loop).parameters))
         return [*found, *(DisconnectedType()() for _ in inputs[len(found) :])]
 
 
-dense_solve = Solve("dense_solve", (1, 1, 1, 1), Loop("dense_gradient", (1, 1)), (2, 3, 4))
-dense_colour = Loop("dense_colour", (1,))
-low_rank_solve = Solve(
-    "low_rank_solve", (1, 1, 2, 1, 1, 1), Loop("low_rank_gradient", (2, 1, 1)), (1, 3, 4, 5)
+dense_solve = DifferentiableLoop(
+    pymc_dense.dense_solve,
+    Loop(pymc_dense.dense_gradient, by_packed=1, by_residual=1),
+    logdet=1,
+    distance=1,
+    precision=1,
+    alpha=1,
 )
-filter_solve = Solve(
-    "filter_solve", (1, 1, 2, 1, 2, 1), Loop("filter_gradient", (1, 2, 1, 1)), (0, 1, 3, 4, 6, 8, 9)
+dense_draw = Loop(pymc_dense.dense_draw, drawn=1)
+low_rank_solve = DifferentiableLoop(
+    pymc_low_rank.low_rank_solve,
+    Loop(pymc_low_rank.low_rank_gradient, by_factor=2, by_noise=1, by_residual=1),
+    logdet=1,
+    distance=1,
+    scaled=2,
+    inverses=1,
+    effects=1,
+    alpha=1,
 )
-filter_colour = Loop("filter_colour", (1,))
+filter_solve = DifferentiableLoop(
+    pymc_filter.filter_solve,
+    Loop(pymc_filter.filter_gradient, by_rates=1, by_q=2, by_noise=1, by_residual=1),
+    logdet=1,
+    distance=1,
+    logdet_by_q=2,
+    logdet_by_noise=1,
+    later=2,
+    alpha=1,
+)
+filter_draw = Loop(pymc_filter.filter_draw, drawn=1)
+dense_curve = DifferentiableLoop(
+    pymc_curves.dense_curve,
+    Loop(pymc_curves.dense_curve_gradient, by_packed=1, by_given=1),
+    curve=1,
+    roots=1,
+    normals=1,
+)
+effects = DifferentiableLoop(
+    pymc_curves.effects,
+    Loop(pymc_curves.effects_gradient, by_factor=2, by_residual=1, by_normal=2),
+    drawn=2,
+    roots=2,
+    solved=2,
+)

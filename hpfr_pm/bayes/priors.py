@@ -1,18 +1,17 @@
 """The default priors: weakly informative, and scaled so that a change of units changes nothing."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hpfr_pm.errors import DataError, nearest
-from hpfr_pm.families import Contaminated, Slash, StudentT
+from hpfr_pm.families.prior import Prior
 from hpfr_pm.likelihood.parameter_space import ParameterSpace, Spacing
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.parameter import Parameter
-from hpfr_pm.specification.noise import LEAST_INFLATION
+from hpfr_pm.observation.outlying.readings import LEAST_INFLATION
 from hpfr_pm.symbolic import Array
 
 #: A coefficient's prior sd, in units of the largest value that least squares could give it.
@@ -21,145 +20,141 @@ _WIDTH = 2.5
 _TAIL = 0.01
 #: The prior sd of the log ratio of sds over a column's range: 95% of it is within a factor of 19.
 _LOG_RATIO = 1.5
-
-
-class Prior(NamedTuple):
-    """A PyMC distribution, by its name and arguments."""
-
-    law: str
-    arguments: dict[str, float]
-
-    def quantile(self, level: float) -> float:
-        """Return the value that has this much of the prior below it."""
-        a, b = self.arguments.values()
-        formulas = {
-            "Normal": lambda: a + b * special.ndtri(level),
-            "LogNormal": lambda: np.exp(a + b * special.ndtri(level)),
-            "Weibull": lambda: b * (-np.log1p(-level)) ** (1 / a),
-            "Gamma": lambda: special.gammaincinv(a, level) / b,
-            "InverseGamma": lambda: b / special.gammainccinv(a, level),
-            "Beta": lambda: special.betaincinv(a, b, level),
-            "Pareto": lambda: b * (1 - level) ** (-1 / a),
-            "Uniform": lambda: a + (b - a) * level,
-            "LKJ": lambda: 2 * special.betaincinv(*[a - 1 + b / 2] * 2, level) - 1,
-        }
-        return float(formulas[self.law]())
-
-    def __str__(self) -> str:
-        return f"{self.law}({', '.join(f'{k}={v:.4g}' for k, v in self.arguments.items())})"
-
-
-def _prior(law: str, **arguments: float) -> Prior:
-    return Prior(law, {name: float(value) for name, value in arguments.items()})
-
-
-#: About one reading in twenty; and an inflation with a tail that reaches any mistake.
-_OUTLYING = {
-    "noise.share": _prior("Beta", alpha=1, beta=19),
-    "noise.inflation": _prior("Pareto", alpha=0.5, m=LEAST_INFLATION),
+#: The priors of the parameters that a kind of reading may add.
+_OBSERVATION = {
+    # About one reading in twenty is outlying.
+    "noise.share": Prior.of("Beta", alpha=1, beta=19),
+    # This tail is heavy enough to reach any mistake.
+    "noise.inflation": Prior.of("Pareto", alpha=0.5, m=LEAST_INFLATION),
 }
 
 
+def defaults(space: ParameterSpace, solver: Solver) -> dict[str, Prior]:
+    """Return every parameter's default prior, by name."""
+    design = space.design
+    centre, spread = _constant_mean(space)
+    widths = _WIDTH * spread * np.linalg.norm(design.to_coefficients, axis=1)
+    centre[np.abs(centre) < 1e-10 * widths] = 0  # It is rounding error, which would be printed.
+    by_block = {
+        "mean": [Prior.of("Normal", mu=m, sigma=s) for m, s in zip(centre, widths, strict=True)],
+        "kernel": _kernel(space, solver, spread),
+        "random": _random_effects(space, spread),
+        "noise": [_variance(spread**2 * space.typical_weight)],
+        "family": [space.family.shape_prior(parameter) for parameter in space.family.free],
+        "observation": [_OBSERVATION[name] for name in space.names[space.blocks["observation"]]],
+    }
+    for option, slopes in space.slopes.items():
+        by_block[option] = [Prior.of("Normal", mu=0, sigma=_LOG_RATIO / s.span) for s in slopes]
+    priors = {}
+    for block, places in space.blocks.items():
+        priors.update(zip(space.names[places], by_block[block], strict=True))
+    for name, columns in zip(penalty_names(space), design.mean.curves.values(), strict=False):
+        # This is a half-normal law on the sd of a second difference. A curve's basis functions add
+        # up to 1, so the sum of its columns is the covariate that the curve multiplies.
+        covariate = design.rows.mean[:, columns].sum(axis=1)
+        size = spread**2 / np.mean(covariate**2)
+        priors[name] = Prior.of("InverseGamma", alpha=0.5, beta=size / 2)
+    return priors
+
+
+def _constant_mean(space: ParameterSpace) -> tuple[Array, float]:
+    """Return the coefficients that come nearest to a constant mean, and y's spread around it."""
+    design = space.design
+    y = design.rows.y
+    count = len(y) + len(design.mean.differences)
+    centre = design.to_coefficients @ design.whitened_mean.sum(axis=0) * y.mean() / count
+    return centre, float(np.sqrt(np.mean((y - design.rows.mean @ centre) ** 2)))
+
+
 def _variance(typical: float) -> Prior:
-    """An exponential prior on the standard deviation, with mean √typical."""
-    return _prior("Weibull", alpha=0.5, beta=typical)
+    """Return the prior of a variance whose sd is exponential, with the mean √typical."""
+    return Prior.of("Weibull", alpha=0.5, beta=typical)
 
 
-def _length(spacing: Spacing) -> Prior:
-    """Shorter than a gap, the process looks like noise; far past the span, like an intercept."""
+def _random_effects(space: ParameterSpace, spread: float) -> list[Prior]:
+    """Let each term add about the response's variance to a row. Correlations are uniform."""
+    if space.form.full:
+        # Correlated terms can cancel, so a term counts by what the others leave of its column.
+        mean_squares = 1 / np.sum(space.to_effects**2, axis=1)
+    else:
+        mean_squares = np.mean(space.design.rows.random**2, axis=0)
+    variances = [_variance(spread**2 / size) for size in mean_squares]
+    return variances + [Prior.of("LKJ", eta=1, n=space.form.n_random) for _ in space.pairs]
+
+
+def _lengthscale(spacing: Spacing) -> Prior:
+    """Return an inverse gamma prior with little mass where the design cannot tell lengths apart.
+
+    Below the gap between rows a process looks like noise, and far past their span like a constant.
+    """
     from scipy.optimize import brentq
 
-    low, high = min(max(spacing.least, spacing.gap / 4), spacing.span / 5), 2 * spacing.span
+    low = min(max(spacing.least, spacing.gap / 4), spacing.span / 5)
+    high = 2 * spacing.span
 
-    def excess(alpha: float) -> float:
-        ends = special.gammaincinv(alpha, [1 - _TAIL, _TAIL])
-        return float(np.log(ends[0] / ends[1] * low / high))
+    def excess_width(alpha: float) -> float:
+        upper, lower = special.gammaincinv(alpha, [1 - _TAIL, _TAIL])
+        return float(np.log(upper / lower * low / high))
 
-    alpha = brentq(excess, 0.05, 100)
-    return _prior("InverseGamma", alpha=alpha, beta=low * special.gammainccinv(alpha, _TAIL))
-
-
-def _shape(space: ParameterSpace, parameter: Parameter) -> Prior:
-    if isinstance(space.family, StudentT | Slash):
-        return _prior("Gamma", alpha=2, beta=0.1 if isinstance(space.family, StudentT) else 0.2)
-    if isinstance(space.family, Contaminated):
-        return _prior("Beta", alpha=1, beta=1)
-    if np.isfinite(parameter.limits[1]):
-        return _prior("Uniform", lower=parameter.lower, upper=parameter.upper)
-    return _prior("LogNormal", mu=np.log(parameter.natural(parameter.starts[0])), sigma=1)
+    alpha = brentq(excess_width, 0.05, 100)
+    return Prior.of("InverseGamma", alpha=alpha, beta=low * special.gammainccinv(alpha, _TAIL))
 
 
 def _kernel(space: ParameterSpace, solver: Solver, spread: float) -> list[Prior]:
-    slots, rows = space.form.slots, space.design.rows
-    priors = {
-        index: _length(space.spacing[slot.column])
-        if slot.column
-        else _prior("LogNormal", mu=0, sigma=1)
-        for index, slot in enumerate(slots)
-        if slot.role not in ("variance", "ratio")
-    }
-    # Read off what a unit of each variance adds to a row's: under Brownian motion, its time.
-    psi, points = np.zeros(space.form.size), space.points(rows)
+    """Choose the lengths' priors, and then scale each variance's by what it adds to a row."""
+    slots = dict(enumerate(space.form.slots, space.form.blocks["kernel"].start))
+    points = space.points(space.design.rows)
+    psi = np.zeros(space.form.size)
     psi[space.form.ratios] = 1
-    psi[list(priors)] = [prior.quantile(0.5) for prior in priors.values()]
+    priors = {}
+    for index, slot in slots.items():
+        if slot.role in ("variance", "ratio"):
+            continue
+        if slot.column:
+            priors[index] = _lengthscale(space.spacing[slot.column])
+        else:
+            priors[index] = Prior.of("LogNormal", mu=0, sigma=1)
+        psi[index] = priors[index].quantile(0.5)
 
-    def level(index: int, value: float) -> float:
-        moved = np.where(np.arange(len(psi)) == index, value, psi)
+    def row_variance(index: int, value: float) -> float:
+        moved = psi.copy()
+        moved[index] = value
         return float(solver.variance(moved[None], points).mean())
 
+    # A unit of variance need not add 1 to a row's: under Brownian motion it adds the row's time.
+    # A ratio weighs a part of a sum inside a product, so it is scaled to the other parts.
     for role in ("variance", "ratio"):
-        chosen = [index for index, slot in enumerate(slots) if slot.role == role]
+        chosen = [index for index, slot in slots.items() if slot.role == role]
         for index in chosen:
-            unit = level(index, 1.0) - level(index, 0.0)
-            whole = spread**2 if role == "variance" else level(index, 0.0) or 1.0
-            priors[index] = _variance(whole / unit if unit > 0 else whole)
+            without = row_variance(index, 0.0)
+            added = row_variance(index, 1.0) - without
+            wanted = spread**2 if role == "variance" else without or 1.0
+            priors[index] = _variance(wanted / added if added > 0 else wanted)
         psi[chosen] = [priors[index].arguments["beta"] for index in chosen]
-    return [priors[index] for index in range(len(slots))]
+    return [priors[index] for index in slots]
 
 
 def penalty_names(space: ParameterSpace) -> list[str]:
     """Name the strengths of the curves' penalties, where those are sampled."""
     mean = space.design.mean
-    sampled = mean.basis is not None and mean.basis.penalty == "auto"
-    return [f"varying.penalty[{curve}]" for curve in mean.curves if sampled]
+    if mean.basis is None or mean.basis.penalty != "auto":
+        return []
+    return [f"varying.penalty[{curve}]" for curve in mean.curves]
 
 
 def penalised_names(space: ParameterSpace) -> list[str]:
     """Name the spline coefficients whose prior is the difference penalty."""
     mean = space.design.mean
-    places = [at for curve in mean.curves.values() for at in curve if len(mean.differences)]
-    return [mean.names[at] for at in places]
+    if not len(mean.differences):
+        return []
+    return [mean.names[at] for curve in mean.curves.values() for at in curve]
 
 
-def defaults(space: ParameterSpace, solver: Solver) -> dict[str, Prior]:
-    """Return every parameter's default prior, by name."""
-    design, rows = space.design, space.design.rows
-    # Centre the mean on the coefficients that make it constant, as nearly as the terms allow.
-    count = len(rows.y) + len(design.mean.differences)
-    centre = design.to_coefficients @ design.whitened_mean.sum(axis=0) * rows.y.mean() / count
-    spread = float(np.sqrt(np.mean((rows.y - rows.mean @ centre) ** 2)))
-    widths = _WIDTH * spread * np.linalg.norm(design.to_coefficients, axis=1)
-    centre[np.abs(centre) < 1e-10 * widths] = 0  # rounding error
-    units: Array = np.mean(rows.random**2, axis=0)
-    if space.form.full:
-        units = 1 / np.sum(space.to_effects**2, axis=1)
-    ranges = [slope.span for slopes in space.slopes.values() for slope in slopes]
-    priors = [
-        *(_prior("Normal", mu=mu, sigma=sigma) for mu, sigma in zip(centre, widths, strict=True)),
-        *_kernel(space, solver, spread),
-        *(_variance(spread**2 / unit) for unit in units),
-        *[_prior("LKJ", eta=1, n=space.form.n_random)] * len(space.pairs),
-        *(_prior("Normal", mu=0, sigma=_LOG_RATIO / span) for span in ranges),
-        _variance(spread**2 * space.typical_weight),
-        *(_shape(space, parameter) for parameter in space.family.free),
-    ]
-    priors += [_OUTLYING[name] for name in space.names[len(priors) :]]
-    result = dict(zip(space.names, priors, strict=True))
-    for name, places in zip(penalty_names(space), design.mean.curves.values(), strict=False):
-        # Half-normal on the sd of a second difference. The functions sum to 1, which leaves u.
-        size = spread**2 / np.mean(rows.mean[:, places].sum(axis=1) ** 2)
-        result[name] = _prior("InverseGamma", alpha=0.5, beta=size / 2)
-    return result
+def limits(space: ParameterSpace) -> dict[str, Any]:
+    """Return the range that each parameter's prior may cover."""
+    ranges: dict[str, Any] = dict(zip(space.names, space.limits(), strict=True))
+    ranges |= dict.fromkeys(penalty_names(space), (0, np.inf))
+    return ranges | space.design.specification.observation.prior_limits
 
 
 def checked(space: ParameterSpace, priors: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -170,8 +165,7 @@ def checked(space: ParameterSpace, priors: Mapping[str, Any] | None) -> dict[str
             "pm.HalfNormal.dist(10)}. See model.priors() for the names."
         )
     names = [*space.names, *penalty_names(space)]
-    correlations = space.names[space.random][space.form.n_random :]
-    derived = [name for name, (i, _) in zip(correlations, space.pairs, strict=True) if i]
+    bound_by_others = [name for (i, _), name in correlation_names(space).items() if i > 0]
     for name in priors or {}:
         if name in space.fixed:
             option = name.partition(".")[0]
@@ -183,7 +177,7 @@ def checked(space: ParameterSpace, priors: Mapping[str, Any] | None) -> dict[str
                 f"The prior of {name} is its curve's penalty. Set BSpline(penalty=), or with "
                 'penalty="auto" replace the prior of varying.penalty[...].'
             )
-        if name in derived:
+        if name in bound_by_others:
             raise DataError(
                 f"{name} cannot have a prior of its own, because the other correlations bound it. "
                 f"Only those with the first random term, {space.design.random_names[0]!r}, can."
@@ -191,16 +185,21 @@ def checked(space: ParameterSpace, priors: Mapping[str, Any] | None) -> dict[str
     return dict(priors or {})
 
 
+def correlation_names(space: ParameterSpace) -> dict[tuple[int, int], str]:
+    """Name the correlation of each pair of random terms."""
+    names = space.names[space.blocks["random"]][space.form.n_random :]
+    return dict(zip(space.pairs, names, strict=True))
+
+
 def table(
     space: ParameterSpace, solver: Solver, replaced: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
     """Describe each prior, with the central 95% range of the default ones."""
-    found = {
+    rows = {
         name: (str(prior), prior.quantile(0.025), prior.quantile(0.975))
         for name, prior in defaults(space, solver).items()
     }
-    texts = dict.fromkeys(penalised_names(space), "normal second differences") | dict(
-        replaced or {}
-    )
-    found |= {name: (text, np.nan, np.nan) for name, text in texts.items()}
-    return pd.DataFrame.from_dict(found, orient="index", columns=["prior", "lower", "upper"])
+    texts = dict.fromkeys(penalised_names(space), "normal second differences")
+    texts.update(replaced or {})
+    rows |= {name: (text, np.nan, np.nan) for name, text in texts.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "lower", "upper"])

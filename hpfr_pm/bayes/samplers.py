@@ -18,6 +18,8 @@ from hpfr_pm.symbolic import Array
 
 #: Chains start this many approximate posterior sds from the mode, so that R-hat can tell.
 _SPREAD = 1.5
+#: A margin on the fall in log density at a start, which is very variable in few dimensions.
+_FALL_MARGIN = 10
 #: ArviZ's name for each statistic, which is PyMC's, and nutpie's.
 _STATISTICS = {
     "diverging": "diverging",
@@ -46,20 +48,24 @@ class Chains(NamedTuple):
     """What both return. Each array is (chains, draws, ...)."""
 
     z: Array
-    flags: Array
+    flags: Array  # the discrete latent variable, if there is one
     statistics: dict[str, Array]
 
 
 def _start(target: Target, flags: Array, seed: Any) -> Array:
+    """Draw a chain's first z."""
     z = _SPREAD * np.random.default_rng(seed).standard_normal(target.size)
-    # Where the density is far from normal, come back in until it is not too far down.
-    lowest = target(0 * z, flags)[0] - 10 - _SPREAD**2 * target.size
+    # Under a normal law the log density would fall by half this much, on average. Where it falls by
+    # far more, the start is pulled back in.
+    usual_fall = _SPREAD**2 * target.size
+    lowest = target(0 * z, flags)[0] - usual_fall - _FALL_MARGIN
     while not target(z, flags)[0] >= lowest:
         z /= 2
     return z
 
 
 def _cores(settings: Settings) -> int:
+    """Count the chains that run at once. A container may allow fewer cores than it can see."""
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     return min(settings.chains, settings.cores or len(allowed) or os.cpu_count() or 1)
 
@@ -99,14 +105,14 @@ def with_nutpie(target: Target, flags: Array, settings: Settings, tick: Callable
     if "z" not in groups.get("posterior", ()):
         raise KeyboardInterrupt
     z = groups["posterior"]["z"].to_numpy()
-    done = int(np.isfinite(z).all(axis=(0, 2)).sum())  # an interrupt leaves chains unequal
+    done = int(np.isfinite(z).all(axis=(0, 2)).sum())  # An interrupt leaves the chains unequal.
     statistics = {
         name: groups["sample_stats"][own].to_numpy()[:, :done] for name, own in _STATISTICS.items()
     }
     return Chains(z[:, :done], np.empty((len(z), done, 0), np.int64), statistics)
 
 
-class _Density(Op):
+class _TargetOp(Op):
     """The compiled target, as one node of a model that PyMC's step methods can take."""
 
     def __init__(self, target: Target) -> None:
@@ -116,8 +122,10 @@ class _Density(Op):
         return Apply(self, [z, flags], [pt.dscalar(), z.type()])
 
     def perform(self, node: Apply, inputs: list[Array], storage: list[list[Any]]) -> None:
-        value, storage[1][0] = self.target(inputs[0], np.array(inputs[1], np.int64))
+        z, flags = inputs
+        value, gradient = self.target(z, np.array(flags, np.int64))
         storage[0][0] = np.array(value)
+        storage[1][0] = gradient
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True, False], [False, False]]
@@ -137,13 +145,13 @@ def with_pymc(target: Target, flags: Array, settings: Settings, tick: Callable) 
     options = {"compile_kwargs": {"mode": pytensor.Mode("py", "fast_run").excluding("fusion")}}
     with pm.Model(model=None, check_bounds=False):
         z = pm.Flat("z", shape=target.size)
-        coins = pt.as_tensor(flags)
-        if len(flags):  # their whole density is in the target too
-            coins = pm.CustomDist("flags", logp=_flat, shape=len(flags), dtype="int64")
-        pm.Potential("density", _Density(target)(z, coins)[0])
+        flag_variable = pt.as_tensor(flags)
+        if len(flags):  # Their whole density is in the target too.
+            flag_variable = pm.CustomDist("flags", logp=_flat, shape=len(flags), dtype="int64")
+        pm.Potential("density", _TargetOp(target)(z, flag_variable)[0])
         steps = [pm.NUTS([z], target_accept=settings.target_accept, **options)]
         if len(flags):
-            steps.append(pm.BinaryGibbsMetropolis([coins], **options))
+            steps.append(pm.BinaryGibbsMetropolis([flag_variable], **options))
             starts = [start | {"flags": flags} for start in starts]
         with unlogged():
             idata = pm.sample(
@@ -161,6 +169,6 @@ def with_pymc(target: Target, flags: Array, settings: Settings, tick: Callable) 
             )
     groups = groups_of(idata)
     drawn = groups["posterior"]["z"].to_numpy()
-    none = np.empty((*drawn.shape[:2], 0), np.int64)
+    no_flags = np.empty((*drawn.shape[:2], 0), np.int64)
     statistics = {name: groups["sample_stats"][name].to_numpy() for name in _STATISTICS}
-    return Chains(drawn, np.asarray(groups["posterior"].get("flags", none)), statistics)
+    return Chains(drawn, np.asarray(groups["posterior"].get("flags", no_flags)), statistics)

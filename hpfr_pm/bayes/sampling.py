@@ -1,18 +1,20 @@
-"""From a model to draws, in the groups that ArviZ expects."""
+"""Sampling the model with NUTS, from around its maximum-likelihood estimate."""
 
 import time
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cache
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray
 
-from hpfr_pm.bayes import samplers, subjects
+from hpfr_pm.bayes import draws, provenance, readings, samplers
 from hpfr_pm.bayes.build import build
+from hpfr_pm.bayes.compiled_density import FlatModel
+from hpfr_pm.bayes.priors import penalty_names
 from hpfr_pm.bayes.samplers import Settings
-from hpfr_pm.bayes.stacks import inference_data, interpreted
+from hpfr_pm.bayes.stacks import interpreted
 from hpfr_pm.bayes.target import Target
 from hpfr_pm.bayes.variables import Variables
 from hpfr_pm.errors import DataError, check_choice, check_count
@@ -23,31 +25,12 @@ from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.progress import Progress
 from hpfr_pm.symbolic import Array
 
-_FEWEST_DRAWS = 4
-
-
-class Sampled(NamedTuple):
-    """The result of a run."""
-
-    idata: Any
-    places: dict[str, tuple[str, int]]  # each parameter's variable, and its flat index there
-    described: dict[str, str]  # the replaced priors
-    working: Array  # (chains × draws, parameters)
-
-
-def _checked(settings: Settings, sampler: str) -> None:
-    for name, least in (("draws", _FEWEST_DRAWS), ("tune", 10), ("chains", 1), ("cores", 1)):
-        if name != "cores" or settings.cores is not None:
-            check_count(name, getattr(settings, name), least)
-    accept: Any = settings.target_accept
-    if not isinstance(accept, Real) or not 0 < float(accept) < 1:
-        raise DataError(f"target_accept={accept!r} must lie between 0 and 1, as 0.95 does.")
-    check_choice("sampler", sampler, ("auto", "nutpie", "pymc"))
-    if sampler == "nutpie" and not samplers.has_nutpie():
-        raise DataError(
-            "nutpie is not installed, or is of a version that we cannot drive. It is the extra "
-            'hpfr_pm[nutpie]: run `pip install "nutpie<1"`, or pass sampler="pymc".'
-        )
+#: With fewer steps of tuning, neither sampler has a step size.
+_FEWEST_TUNING_STEPS = 10
+#: A start on a boundary is moved in until this much of the default prior lies beyond it.
+_PRIOR_TAIL = 0.01
+#: Starting correlations are multiplied by this, because the MLE's matrix may be singular.
+_CORRELATION_SHRINKAGE = 0.999
 
 
 def sample(
@@ -59,113 +42,105 @@ def sample(
     priors: Mapping[str, Any] | None,
     sampler: str,
     progress: bool | None,
-) -> Sampled:
-    """Build the PyMC model, compile it, and sample it from around the MLE."""
-    _checked(settings, sampler)
+) -> draws.Sampled:
+    """Build the PyMC model, compile it, and sample it. The options are those of `HPFR.sample`."""
+    _check(settings, sampler)
     fit = cache(fit)
     variables = build(space, solver, fit, latent, priors)
-    if variables.model.discrete_value_vars and sampler == "nutpie":
-        if space.design.specification.noise is not None:
-            what = "nutpie, for the contaminated family,"
-            space.design.specification.refuse_mixture(what, 'Use sampler="pymc".')
-        raise DataError(
-            "nutpie cannot sample the contaminated family's discrete r. Use latent=False, which "
-            'draws r exactly, or sampler="pymc".'
-        )
-    if sampler == "auto":
-        usable = samplers.has_nutpie() and not variables.model.discrete_value_vars
-        sampler = "nutpie" if usable else "pymc"
-    mixture = space.design.specification.is_mixture
-    total = settings.chains * (settings.tune + settings.draws * (1 + mixture)) + 1
+    sampler = _choose_sampler(sampler, variables, space)
+    total = 1 + settings.chains * (settings.tune + settings.draws)
     with (
         single_threaded_blas(),
         interpreted(),
         np.errstate(all="ignore"),
         Progress(progress, total) as shown,
     ):
-        target = Target(variables.model)
+        flat = FlatModel(variables.model, variables.latent)
+        target = Target(flat)
         shown.update("Compiling the model")
-        flags = _start(target, variables, space, fit())
+        start, flags = flat.vectors(_starting_values(variables, space, fit()))
+        target.start_at(start, flat.vectors({})[0], flags)
         began = time.perf_counter()
-        target.whiten(flags)
+        # With latent rows held still, the mode is further from the posterior than the start is.
+        target.whiten(flags, climb=readings.LATENT not in variables.latent)
         run = samplers.with_nutpie if sampler == "nutpie" else samplers.with_pymc
         chains = run(target, flags, settings, lambda: shown.update("Sampling"))
-        facts = {"sampler": sampler, "sampling_time": time.perf_counter() - began}
-        if chains.z.shape[1] < _FEWEST_DRAWS:
+        seconds = time.perf_counter() - began
+        if chains.z.shape[1] < draws.FEWEST_DRAWS:
             raise KeyboardInterrupt
-        drawn = target.variables(chains.z, chains.flags)
-        size = chains.z.shape[:2]
-        places = [variables.places[name] for name in space.names]
-        natural = [drawn[name].reshape(size[0] * size[1], -1)[:, index] for name, index in places]
-        working = np.array([space.working(row) for row in np.column_stack(natural)])
-        censored = drawn["y_censored"].reshape(len(working), -1) if "y_censored" in drawn else None
-        logdet, distance = subjects.distances(space, solver, working, censored)
-        shape = working[:, space.shape]
-        if "r" not in drawn:
-            rng = np.random.default_rng([settings.seed, 1, 1])
-            drawn["r"] = subjects.scales(space, shape, distance, rng).reshape(*size, -1)
-        if mixture:
-            tick = partial(shown.update, "Subjects' likelihoods")
-            loglik = subjects.mixture_log_likelihood(space, working, tick).reshape(*size, -1)
-        else:
-            loglik = subjects.log_likelihood(space, shape, logdet, distance).reshape(*size, -1)
-    groups = _groups(variables.model, space, drawn, chains.statistics, loglik)
-    groups["posterior"].attrs |= facts | {
-        "tuning_steps": settings.tune,
-        "inference_library": "hpfr_pm",
-    }
-    return Sampled(inference_data(groups), variables.places, variables.described, working)
+
+        x = np.apply_along_axis(target.position, -1, chains.z)
+        posterior = draws.dataset(variables.model, flat.variables(x, chains.flags))
+        posterior.attrs |= {
+            "sampler": sampler,
+            "sampling_time": seconds,
+            "tuning_steps": settings.tune,
+            "inference_library": "hpfr_pm",
+        }
+        marks = provenance.marks(space, variables.replaced)
+        groups = {
+            "posterior": posterior,
+            "sample_stats": draws.dataset(variables.model, chains.statistics),
+            "log_prior": draws.log_prior(variables, posterior),
+            "constant_data": xarray.Dataset(
+                {name: ([f"{name}_dim_0"] * mark.ndim, mark) for name, mark in marks.items()}
+            ),
+        }
+        described = variables.described
+        return draws.completed(space, solver, variables, groups, described, settings.seed, shown)
 
 
-def _start(
-    target: Target, variables: Variables, space: ParameterSpace, estimate: Estimate
-) -> Array:
-    """Centre the target on the MLE, and return the contaminated family's likeliest flags."""
+def _check(settings: Settings, sampler: str) -> None:
+    check_count("draws", settings.draws, draws.FEWEST_DRAWS)
+    check_count("tune", settings.tune, _FEWEST_TUNING_STEPS)
+    check_count("chains", settings.chains)
+    if settings.cores is not None:
+        check_count("cores", settings.cores)
+    accept: Any = settings.target_accept
+    if not isinstance(accept, Real) or not 0 < float(accept) < 1:
+        raise DataError(f"target_accept={accept!r} must lie between 0 and 1, as 0.95 does.")
+    check_choice("sampler", sampler, ("auto", "nutpie", "pymc"))
+    if sampler == "nutpie" and not samplers.has_nutpie():
+        raise DataError(
+            "nutpie is not installed, or is of a version that we cannot drive. It is the extra "
+            'hpfr_pm[nutpie]: run `pip install "nutpie<1"`, or pass sampler="pymc".'
+        )
+
+
+def _choose_sampler(sampler: str, variables: Variables, space: ParameterSpace) -> str:
+    """Take nutpie where it is installed, unless a variable is discrete."""
+    discrete = bool(variables.model.discrete_value_vars)
+    if discrete and sampler == "nutpie":
+        if readings.needs_r(space):
+            what = "nutpie, for the contaminated family,"
+            space.design.specification.observation.refuse(what, 'Use sampler="pymc".')
+        raise DataError(
+            "nutpie cannot sample the contaminated family's discrete r. Use latent=False, which "
+            'draws r exactly, or sampler="pymc".'
+        )
+    if sampler != "auto":
+        return sampler
+    return "nutpie" if samplers.has_nutpie() and not discrete else "pymc"
+
+
+def _starting_values(
+    variables: Variables, space: ParameterSpace, estimate: Estimate
+) -> dict[str, Array]:
+    """Return the free variables' values at the MLE, moved off any boundary."""
     at = dict(zip(space.names, space.natural(estimate.working), strict=True))
-    at |= dict(zip([n for n in variables.priors if n not in at], estimate.strengths, strict=False))
+    at.update(zip(penalty_names(space), estimate.strengths, strict=False))
+    shape_names = space.names[space.blocks["family"]]
     # On a boundary a log or a logit is infinite, so start where the default prior has some mass.
     for name, held in zip(space.names[space.n_mean :], estimate.held, strict=True):
         prior = variables.priors[name]
-        if (held and prior.law != "LKJ") or name.startswith("family."):
-            at[name] = np.clip(at[name], prior.quantile(0.01), prior.quantile(0.99))
-    known = {name: start(at) for name, start in variables.starts.items()}
-    shape = [p.working(at[f"family.{p.name}"]) for p in space.family.free]
-    counts = space.design.rows.counts.astype(float)
-    known["r"] = weight = space.family.terms(estimate.distance, counts, shape).weight
-    flags = np.zeros(target.n_flags, np.int64)
-    if target.n_flags:
-        flags[:] = weight < (1 + space.family.natural(shape)["gamma"]) / 2
-    target.start_at(known, flags)
-    return flags
-
-
-def _groups(
-    model: Any,
-    space: ParameterSpace,
-    drawn: dict[str, Array],
-    statistics: dict[str, Array],
-    loglik: Array,
-) -> dict[str, xarray.Dataset]:
-    rows, order = space.design.rows, np.argsort(space.design.rows.position)
-    coords = {name: np.array(values) for name, values in model.coords.items() if values is not None}
-    coords |= {"chain": np.arange(loglik.shape[0]), "draw": np.arange(loglik.shape[1])}
-
-    def dataset(arrays: dict[str, Any]) -> xarray.Dataset:
-        used = {dim for dims, _ in arrays.values() for dim in dims}
-        return xarray.Dataset(arrays, {dim: coords[dim] for dim in coords if dim in used})
-
-    def dims(name: str, values: Array) -> tuple[str, ...]:
-        unnamed = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
-        unnamed = ["subject"] if name == "r" else unnamed
-        return "chain", "draw", *(model.named_vars_to_dims.get(name) or unnamed)
-
-    subject = coords["subject"][rows.code[order]]
-    return {
-        "posterior": dataset({k: (dims(k, v), v) for k, v in drawn.items()}),
-        "sample_stats": dataset({k: (("chain", "draw"), v) for k, v in statistics.items()}),
-        "log_likelihood": dataset({"y": (("chain", "draw", "subject"), loglik)}),
-        "observed_data": dataset({"y": (("row",), rows.y[order])}),
-        "constant_data": dataset(
-            {"row_subject": (("row",), subject), "row_time": (("row",), rows.time[order])}
-        ),
-    }
+        if prior.law == "LKJ":
+            at[name] *= _CORRELATION_SHRINKAGE
+        elif held or name in shape_names:
+            at[name] = np.clip(
+                at[name], prior.quantile(_PRIOR_TAIL), prior.quantile(1 - _PRIOR_TAIL)
+            )
+    family = space.family
+    shape = [p.working(at[name]) for p, name in zip(family.free, shape_names, strict=True)]
+    weight = family.terms(estimate.distance, space.design.rows.counts.astype(float), shape).weight
+    values = {name: value_at(at) for name, value_at in variables.from_parameters.items()}
+    return values | family.pymc_start(weight, shape)

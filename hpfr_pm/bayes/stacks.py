@@ -1,6 +1,7 @@
 """Every difference between the two stacks: PyMC 5 with ArviZ 0, and PyMC 6 with ArviZ 1."""
 
 import logging
+import math
 import threading
 import warnings
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph import op
 
 from hpfr_pm.symbolic.flags import local_flags
@@ -18,6 +20,8 @@ def ignoring(*messages: str) -> Iterator[None]:
     """Ignore warnings in this thread alone. `catch_warnings` would swap every thread's filters."""
     thread = threading.get_ident()
 
+    # A filter applies to the subclasses of its category. Here every warning counts as one, but only
+    # when the question is asked in this thread.
     class InThisThread(type):
         def __subclasscheck__(cls, category: type) -> bool:
             return threading.get_ident() == thread
@@ -27,7 +31,7 @@ def ignoring(*messages: str) -> Iterator[None]:
     try:
         yield
     finally:
-        thread = -1  # another thread's catch_warnings may bring a copy of the filter back
+        thread = -1  # Another thread's catch_warnings may bring a copy of the filter back.
         for entry in [entry for entry in warnings.filters if entry[2] is category]:
             with suppress(ValueError):
                 warnings.filters.remove(entry)  # type: ignore[attr-defined]
@@ -39,11 +43,12 @@ with ignoring(r"\s*ArviZ is undergoing"):  # 0.23 announces its successor once a
 
 __all__ = ["Op", "az", "pm"]
 
+#: Python 3.11 gets ArviZ 0 and PyMC 5, and later versions get ArviZ 1 and PyMC 6.
 OLD_ARVIZ = az.__version__.startswith("0.")
 
 
 class Op(op.Op):
-    """An Op whose gradient is its `pullback`."""
+    """An Op whose gradient is its `pullback`, which PyTensor 2 calls `L_op`."""
 
     if not hasattr(op.Op, "pullback"):
 
@@ -88,6 +93,12 @@ def unlogged() -> Iterator[None]:
             logging.getLogger(name).removeFilter(keep)
 
 
+def labels(subjects: pd.Index) -> np.ndarray:
+    """Return the subjects' ids as NetCDF can hold them: numbers and dates, or else text."""
+    plain = isinstance(subjects.dtype, np.dtype) and subjects.dtype.kind in "iufbM"
+    return subjects.to_numpy() if plain else np.array([str(label) for label in subjects])
+
+
 def inference_data(groups: dict[str, Any]) -> Any:
     """Join xarray Datasets into what this ArviZ expects: an InferenceData or a DataTree."""
     if OLD_ARVIZ:
@@ -98,10 +109,14 @@ def inference_data(groups: dict[str, Any]) -> Any:
 
 
 def groups_of(idata: Any) -> dict[str, Any]:
-    """Invert `inference_data`."""
-    if OLD_ARVIZ:
+    """Invert `inference_data`. Any other object has no groups."""
+    import xarray
+
+    if isinstance(idata, xarray.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    if OLD_ARVIZ and isinstance(idata, az.InferenceData):
         return {name: idata[name] for name in idata.groups()}
-    return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {}
 
 
 def set_group(idata: Any, name: str, dataset: Any) -> None:
@@ -129,12 +144,13 @@ _PLOTS: dict[str, tuple[tuple[str, dict[str, Any]], ...]] = {
 
 def plot(kind: str, groups: dict[str, Any], size: tuple[float, float], across: int = 1) -> Any:
     """Make one of ArviZ's plots in Matplotlib, and return its figure."""
-    name, options = _PLOTS[kind][not OLD_ARVIZ]
+    old, new = _PLOTS[kind]
+    name, options = old if OLD_ARVIZ else new
     figure = {"layout": "constrained"}
     if OLD_ARVIZ:
         options = options | {"figsize": size, "backend_kwargs": figure, "show": False}
         if kind == "rank":
-            options["grid"] = -(-len(groups["posterior"]) // across), across
+            options["grid"] = math.ceil(len(groups["posterior"]) / across), across
     else:
         options = options | {"figure_kwargs": figure | {"figsize": size}}
         if kind == "rank":

@@ -8,6 +8,7 @@ from hpfr_pm.plot.data import curves
 from hpfr_pm.plot.outliers import distances, qq, weights
 from hpfr_pm.plot.population import coefficients, contrasts, mean
 from hpfr_pm.plot.posterior import energy, marginals, predictive_check, rank, trace
+from hpfr_pm.plot.prior import prior_check
 from hpfr_pm.plot.readings import readings
 from hpfr_pm.plot.subjects import dose_response, forecasts
 
@@ -22,6 +23,7 @@ __all__ = [
     "marginals",
     "mean",
     "predictive_check",
+    "prior_check",
     "qq",
     "rank",
     "readings",

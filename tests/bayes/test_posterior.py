@@ -141,7 +141,7 @@ def test_all_groups_survive_netcdf(model, posterior, tmp_path):
     posterior.sample_prior_predictive(20, seed=1)
     posterior.sample_posterior_predictive(seed=1).to_netcdf(str(tmp_path / "draws.nc"))
     before, after = groups_of(posterior.idata), groups_of(az.from_netcdf(tmp_path / "draws.nc"))
-    assert len(before) == 8
+    assert len(before) == 9
     for name, group in before.items():
         assert group.equals(after[name]), name
     np.testing.assert_array_equal(after["observed_data"]["y"], model.data["Reaction"])

@@ -145,9 +145,8 @@ def test_marginal_model_is_the_likelihood_with_the_right_gradient(design):
 
 def test_long_subjects_are_filtered():
     likelihood = specified(**FILTERED).likelihood
-    assert isinstance(
-        density.matrices(likelihood.solver, likelihood.design.rows), density.StateSpace
-    )
+    sigma = density.fastest_sigma(likelihood.solver, likelihood.design.rows)
+    assert isinstance(sigma, density.StateSpaceSigma)
 
 
 def test_a_singular_covariance_has_no_density_and_raises_nothing():

@@ -12,7 +12,7 @@ import pytensor
 import pytest
 
 import hpfr_pm as hp
-from hpfr_pm.bayes import samplers, target
+from hpfr_pm.bayes import compiled_density, samplers
 from hpfr_pm.bayes.stacks import interpreted, pm, unlogged
 
 DATA = dense.table()
@@ -85,7 +85,7 @@ def test_sampling_gives_the_same_draws_under_float32():
 def test_without_its_undocumented_names_a_library_is_used_by_its_public_ones(monkeypatch):
     x = pytensor.tensor.dvector()
     plain = pytensor.function([x], [x.sum(), 2 * x], mode=pytensor.Mode("py", None))
-    assert target._bare(plain)(np.ones(3))[0] == 3
+    assert compiled_density.SharedFunction(plain).call(np.ones(3))[0] == 3
     monkeypatch.setitem(sys.modules, "nutpie.compiled_pyfunc", None)
     assert not samplers.has_nutpie()
     with pytest.raises(hp.DataError, match="cannot drive"):
