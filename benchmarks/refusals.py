@@ -19,8 +19,7 @@ import numpy as np
 
 import hpfr_pm as hp
 from hpfr_pm.solution import Solution
-from hpfr_pm.storage import envelope
-from hpfr_pm.storage import record as records
+from hpfr_pm.storage import envelope, estimates, fit_record, verification
 from hpfr_pm.storage.budget import Budget
 
 
@@ -55,14 +54,14 @@ def resize(record, names, n_mean):
 def to_the_end(record, **changes):
     """Return a record that passes every check before the last, that of its boundaries."""
     record, budget = false_fit(record, **changes), Budget(limited=True)
-    with mock.patch.object(records, "_verify_shapes", side_effect=hp.DataError) as shapes:
+    with mock.patch.object(verification, "check_shapes", side_effect=hp.DataError) as shapes:
         with suppress(hp.DataError):
-            records.rebuild(2, record, {}, budget)
+            fit_record.rebuild(envelope.VERSION, record, {}, budget)
         model = shapes.call_args[0][0] if shapes.called else None
     if model is not None and max(map(model.solver.entries, model.design.rows.counts)) < 5e6:
         resize(record, model.space.names, model.space.n_mean)
         record["optimiser"]["held"] = [1] * len(model.space.parameters)
-        estimate = records._read_results(record["results"], record["optimiser"])[1]
+        estimate = estimates.read(record, record["results"]["distances"]).estimate
         loglik, distances = Solution(model, estimate).recomputed()
         record["results"] |= {"loglik": loglik, "distances": distances.tolist()}
         record["results"]["estimates"] = model.space.natural(estimate.working).tolist()

@@ -126,9 +126,10 @@ def learn(name: str, values: pd.Series, role: Role, verbatim: bool = False) -> C
 
     moments = _temporal(values)
     if moments is not None and types.is_timedelta64_dtype(moments):
-        return Column(name, "duration", origin=moments.min() if role == "time" else pd.Timedelta(0))
+        origin = moments.min() if role == "time" else pd.Timedelta(0)
+        return replace(numeric, kind="duration", origin=origin)
     if moments is not None:
-        return Column(name, "date", origin=moments.min())
+        return replace(numeric, kind="date", origin=moments.min())
     if role in NUMERIC_ROLES:
         return numeric
 
@@ -141,7 +142,7 @@ def learn(name: str, values: pd.Series, role: Role, verbatim: bool = False) -> C
     else:
         contents = types.infer_dtype(values, skipna=True)
         if contents == "boolean":
-            return Column(name, "flag")
+            return replace(numeric, kind="flag")
         if contents in _NUMERIC_CONTENTS:
             return numeric  # Whole numbers become floats too, which cannot overflow in a formula.
         levels = in_order(_distinct(values, verbatim, narrow))

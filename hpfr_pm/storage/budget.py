@@ -8,11 +8,14 @@ from dataclasses import dataclass
 
 from hpfr_pm.errors import DataError
 
-SMALL = 2**20  # bytes
-#: As floats these take 160 MB, if all are held at once.
+#: A file of fewer bytes than this has a budget.
+SMALL = 2**20
+#: That budget. As floats these cells take 160 MB, if all are held at once.
 _MOST_CELLS = 20_000_000
-#: What takes about as long as this many cells: a step in Python, and a call of pandas or formulaic.
-STEP, CALL = 30, 5000
+#: A step in Python takes about as long as this many cells.
+STEP = 30
+#: A call of pandas or formulaic takes about as long as this many.
+CALL = 5000
 
 
 class RefusedError(DataError):
@@ -23,27 +26,42 @@ class RefusedError(DataError):
 class Budget:
     """The work that one load has asked for.
 
-    Version 1 files were not padded, so theirs is `elastic`: it gives way to work on the
-    rows. Such a file is then past refusing, and opens with its stored results whatever happens.
+    Attributes
+    ----------
+    limited : bool
+        Whether too much work is refused. Otherwise it is only counted.
+    elastic : bool
+        Whether the limit gives way to work on the rows. It does for a file of version 1, which
+        was never padded.
+    stretched : bool
+        Whether it has given way. The file then opens with its stored results, whatever happens.
+    slack : float
+        The factor by which the limit is raised. An earlier release padded by its own count.
     """
 
     limited: bool
     elastic: bool = False
     stretched: bool = False
+    slack: float = 1
     spent: float = 0
 
     @property
     def exceeded(self) -> bool:
         """Whether the work is more than a small file may ask for."""
-        return self.spent > _MOST_CELLS
+        return self.spent > self.slack * _MOST_CELLS
 
     def spend(self, cells: float, on: str, rigid: bool = False) -> None:
-        """Count some work, and refuse it if it is too much. No true file has too much `rigid`."""
+        """Count some work, and refuse it if it is too much.
+
+        Work is `rigid` if no true file has much of it, so that even an elastic budget refuses it.
+        """
         self.spent += cells
-        if self.limited and self.exceeded:
-            if rigid or not self.elastic:
-                raise RefusedError(
-                    f"With {on}, it asks for more work than the limit for a file of its size, so "
-                    "it is not as fit.save wrote it. Save the fit again."
-                )
-            self.limited, self.stretched = False, True
+        if not (self.limited and self.exceeded):
+            return
+        if rigid or not self.elastic:
+            raise RefusedError(
+                f"With {on}, it asks for more work than the limit for a file of its size, so "
+                "it is not as fit.save wrote it. Save the fit again."
+            )
+        self.limited = False
+        self.stretched = True

@@ -1,21 +1,38 @@
 """The file around a record: its mark, version and checksum, and writing it in one step."""
 
+import errno
 import hashlib
 import json
 import os
 import re
 import shutil
+import stat
 import uuid
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpfr_pm.errors import DataError
 
-VERSION = 2
+#: The version of the format that is written. Every earlier one is read.
+VERSION = 3
+#: A file's first bytes.
 _MARK = b'{"format": "hpfr_pm.fit", "version": '
-_VERSION = re.compile(re.escape(_MARK) + rb"(\d{1,9}),")
-_HEAD = re.compile(rb' "bytes": (\d{1,15}), "sha256": "([0-9a-f]{64})", "fit": ')
+_VERSION_FIELD = re.compile(re.escape(_MARK) + rb"(\d{1,9}),")
+#: What follows the version, up to the record.
+_OTHER_FIELDS = re.compile(rb' "bytes": (\d{1,15}), "sha256": "([0-9a-f]{64})", "fit": ')
+#: The head is shorter than this, and so is any white space that an editor adds at the end.
+_MARGIN = 256
 _AGAIN = "Copy it again from its source, or save the fit again."
+
+
+class Head(NamedTuple):
+    """What a file's first bytes say of its record."""
+
+    version: int
+    start: int
+    size: int
+    checksum: bytes
 
 
 def as_path(path: Any) -> Path:
@@ -28,35 +45,40 @@ def as_path(path: Any) -> Path:
 def seal(record: Any, least: int = 0) -> bytes:
     """Return the file's content: one JSON object, padded with spaces to at least this size."""
     body = json.dumps(record, allow_nan=False, separators=(",", ":")).encode().ljust(least)
-    digest = hashlib.sha256(body).hexdigest().encode()
-    head = b'%d, "bytes": %d, "sha256": "%s", "fit": ' % (VERSION, len(body), digest)
-    return _MARK + head + body + b"}"
+    fields = b'%d, "bytes": %d, "sha256": "%s", "fit": ' % (VERSION, len(body), _checksum(body))
+    return _MARK + fields + body + b"}"
 
 
 def unseal(content: bytes) -> tuple[int, Any]:
     """Return the version and the record in a file's content."""
-    version, start, size, digest = _head(content)
-    body, end = content[start : start + size], content[start + size :]
-    if not end:
-        raise DataError(f"It is cut off: {len(content)} of {start + size + 1} bytes. {_AGAIN}")
-    if end.rstrip() != b"}" or hashlib.sha256(body).hexdigest().encode() != digest:
+    head = _head(content)
+    end = head.start + head.size
+    body = content[head.start : end]
+    if len(content) <= end:
+        raise DataError(f"It is cut off: {len(content)} of {end + 1} bytes. {_AGAIN}")
+    if content[end:].rstrip() != b"}" or _checksum(body) != head.checksum:
         raise DataError(f"It is damaged, or was edited: its checksum does not match. {_AGAIN}")
-    return version, json.loads(body)
+    return head.version, json.loads(body)
 
 
-def _head(content: bytes) -> tuple[int, int, int, bytes]:
+def _checksum(body: bytes) -> bytes:
+    return hashlib.sha256(body).hexdigest().encode()
+
+
+def _head(content: bytes) -> Head:
     if not _MARK.startswith(content[: len(_MARK)]):
         raise DataError("It is not a saved fit. hp.load reads only the files that fit.save writes.")
-    version = _VERSION.match(content)
-    if version and int(version[1]) > VERSION:
+    first = _VERSION_FIELD.match(content)
+    version = int(first[1]) if first else 0
+    if version > VERSION:
         raise DataError(
-            f"It has format version {int(version[1])}, from a newer hpfr_pm; this one reads up to "
+            f"It has format version {version}, from a newer hpfr_pm; this one reads up to "
             f"version {VERSION}. Upgrade hpfr_pm."
         )
-    head = _HEAD.match(content, version.end()) if version and int(version[1]) else None
-    if version is None or head is None:
+    others = _OTHER_FIELDS.match(content, first.end()) if first else None
+    if others is None or version == 0:
         raise DataError(f"It is empty, cut off or damaged in its first bytes. {_AGAIN}")
-    return int(version[1]), head.end(), int(head[1]), head[2]
+    return Head(version, start=others.end(), size=int(others[1]), checksum=others[2])
 
 
 def read(path: Path) -> bytes:
@@ -64,24 +86,45 @@ def read(path: Path) -> bytes:
     if path.exists() and not path.is_file():
         raise DataError("It is not a file. Give the path that was passed to fit.save.")
     with path.open("rb") as file:
-        _, start, size, _ = _head(file.read(256))
+        head = _head(file.read(_MARGIN))
         file.seek(0)
-        return file.read(min(start + size + 256, os.fstat(file.fileno()).st_size))
+        return file.read(min(head.start + head.size + _MARGIN, os.fstat(file.fileno()).st_size))
 
 
 def write(path: Path, content: bytes) -> None:
-    """Put the content in place whole, or leave what was there."""
-    path = path.resolve()
-    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+    """Put the content in place whole, or leave what was there.
+
+    It goes to a draft in the same folder, which then takes the file's name in one step.
+    """
+    target = path.resolve()
+    if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise DataError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    # A rename asks only for the folder's permission, so it would replace a read-only file.
+    if target.exists() and _is_read_only(target):
+        reason = "The file is read-only, so it was kept. Make it writable, or use another name"
+        raise PermissionError(errno.EACCES, reason, str(path))
+
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
-            if path.exists():  # a file that was private stays so
-                shutil.copymode(path, draft)
+            if target.exists():  # A file that was private stays so.
+                shutil.copymode(target, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        os.replace(draft, target)
+    except OSError as error:  # Its message names the draft, of which the user knows nothing.
+        reason = (
+            f"{error.strerror or error}. Nothing was saved, and any old file was kept. Saving "
+            "needs room, and permission to make a file in the folder"
+        )
+        raise OSError(error.errno, reason, str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _is_read_only(path: Path) -> bool:
+    """Say whether a file is closed to this user, or is marked so that even root should leave it."""
+    anyone = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+    return not (os.access(path, os.W_OK) and path.stat().st_mode & anyone)

@@ -9,18 +9,22 @@ from hpfr_pm.families import Family
 from hpfr_pm.frozen import Frozen
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.kernels.base import Combination, Product, Sum
+from hpfr_pm.specification import Specification
 from hpfr_pm.storage import values
 
+#: The only classes that a file can name, apart from those that the caller passes.
 _BUILT_IN: dict[str, type] = {
     cls.__name__: cls
     for cls in (*kernels.KERNELS.values(), *families.FAMILIES.values(), Sum, Product)
 }
+#: The most kernels in a sum or product. Each adds to the graph that a load must link.
 _MOST_KERNELS = 32
 
 
-def own_classes(kernel: Kernel | None, family: Family) -> dict[str, type]:
-    """Return the user's own classes in a kernel and a family."""
-    found = {type(part) for part in (*(kernel.leaves() if kernel else ()), family)}
+def own_classes(specification: Specification) -> dict[str, type]:
+    """Return the user's own classes in a model's kernel and family."""
+    leaves = specification.kernel.leaves() if specification.kernel else []
+    found = {type(part) for part in (*leaves, specification.family)}
     return checked(found - set(_BUILT_IN.values()))
 
 

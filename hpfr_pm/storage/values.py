@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,10 @@ import pandas as pd
 from hpfr_pm.errors import DataError
 from hpfr_pm.symbolic import Array
 
-_MOST_ALIKE = 50  # one number has a few spellings, as 1, 1.0 and True
+#: The most distinct values with one hash. A number has only a few spellings, as 1, 1.0 and True.
+_MOST_ALIKE = 50
+#: The largest power of ten in a decimal. As a whole number, 1e999999999 would fill the memory.
+_LARGEST_EXPONENT = 400
 
 
 def write_numbers(array: Any) -> Any:
@@ -26,8 +29,9 @@ def write_numbers(array: Any) -> Any:
     if array.dtype.kind != "f":
         return array.tolist()
     array = array.astype(float)
-    result, odd = array.astype(object), ~np.isfinite(array)
-    result[odd] = array[odd].astype(str)
+    result = array.astype(object)
+    not_finite = ~np.isfinite(array)
+    result[not_finite] = array[not_finite].astype(str)
     return result.tolist()
 
 
@@ -39,11 +43,19 @@ def read_numbers(stored: Any, shape: tuple[int, ...] | None = None) -> Array:
     return array
 
 
+def read_flag(stored: Any) -> bool:
+    """Return a field that must be true or false."""
+    if stored not in (False, True):
+        raise ValueError("a field is neither true nor false")
+    return bool(stored)
+
+
 def write_zone(zone: Any) -> str | int | None:
     """Return a time zone's name, or its seconds east of UTC. Any other zone becomes UTC."""
     if zone is None:
         return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
+    if name:
         return name
     offset = zone.utcoffset(None)
     return 0 if offset is None else int(offset.total_seconds())
@@ -61,16 +73,17 @@ def write(value: Any) -> Any:
     if value is pd.NA or value is pd.NaT:
         return {"missing": "NA" if value is pd.NA else "NaT"}
     if isinstance(value, np.datetime64 | np.timedelta64):
-        return write((pd.Timestamp if value.dtype.kind == "M" else pd.Timedelta)(value))
+        in_pandas = pd.Timestamp if value.dtype.kind == "M" else pd.Timedelta
+        return write(in_pandas(value))
     if isinstance(value, np.generic):
         value = float(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    for kind, (cls, forward, _) in _KINDS.items():
-        if isinstance(value, cls):
-            return {kind: forward(value)}
+    for kind, codec in _CODECS.items():
+        if isinstance(value, codec.cls):
+            return {kind: codec.write(value)}
     raise DataError(
         f"A file cannot hold {value!r}, a {type(value).__name__}. Convert such ids, labels or "
         "index entries with .astype(str), and fit again."
@@ -86,12 +99,13 @@ def read(stored: Any) -> Any:
     ((kind, content),) = stored.items()
     if kind == "missing":
         return {"NA": pd.NA, "NaT": pd.NaT}[content]
-    return float(content) if kind == "float" else _KINDS[kind][2](content)
+    return float(content) if kind == "float" else _CODECS[kind].read(content)
 
 
 def read_all(stored: list[Any]) -> list[Any]:
     """Read values that will be looked up, which takes quadratic time if their hashes are equal."""
-    found, spellings = list(map(read, stored)), defaultdict(set)
+    found = list(map(read, stored))
+    spellings = defaultdict(set)
     for value, item in zip(found, stored, strict=True):
         with suppress(TypeError):
             spellings[hash(value)].add(str(item))
@@ -101,7 +115,8 @@ def read_all(stored: list[Any]) -> list[Any]:
 
 
 def _read_mapping(stored: list[Any]) -> dict[Any, Any]:
-    keys, items = ([pair["tuple"][side] for pair in stored] for side in (0, 1))
+    keys = [pair["tuple"][0] for pair in stored]
+    items = [pair["tuple"][1] for pair in stored]
     return dict(zip(read_all(keys), map(read, items), strict=True))
 
 
@@ -127,41 +142,54 @@ def _write_duration(value: dt.timedelta) -> list[Any]:
 
 def _read_decimal(stored: str) -> Decimal:
     value = Decimal(str(stored))
-    if abs(value.adjusted()) > 400:  # as a whole number, 1e999999999 would fill the memory
+    if abs(value.adjusted()) > _LARGEST_EXPONENT:
         raise ValueError("a decimal is out of range")
     return value
 
 
-#: Each kind's class, writer and reader. A datetime is a date too, so it comes first.
-_KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "tuple": (tuple, _write_all, lambda c: tuple(map(read, c))),
-    "list": (list, _write_all, lambda c: list(map(read, c))),
-    "array": (np.ndarray, lambda v: write(v.tolist()), lambda c: _read_array(read(c))),
-    "set": (frozenset, _write_all, lambda c: frozenset(read_all(c))),
-    "mapping": (dict, lambda v: _write_all(v.items()), _read_mapping),
-    "bytes": (bytes, bytes.hex, bytes.fromhex),
-    "decimal": (Decimal, str, _read_decimal),
-    "fraction": (Fraction, lambda v: v.as_integer_ratio(), lambda c: Fraction(*map(int, c))),
-    "uuid": (uuid.UUID, str, uuid.UUID),
-    "datetime": (dt.datetime, _write_moment, _read_moment),
-    "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
-    "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
-    "duration": (dt.timedelta, _write_duration, lambda c: pd.Timedelta(np.timedelta64(*c))),
-    "period": (
-        pd.Period,
-        lambda v: [v.ordinal, v.freqstr],
-        lambda c: pd.Period(ordinal=c[0], freq=c[1]),
-    ),
-    "interval": (
-        pd.Interval,
-        lambda v: _write_all([v.left, v.right, v.closed]),
-        lambda c: pd.Interval(*map(read, c)),
-    ),
-}
-
-
-def _read_array(items: Any) -> Array:
-    # As fixed-width text, one long entry would set the size of them all.
+def _read_array(stored: Any) -> Array:
+    items = read(stored)
+    # Text stays as objects. At a fixed width, one long entry would set the size of them all.
     objects = np.array(items, dtype=object)
     numeric = all(isinstance(item, int | float) for item in objects.flat)
     return np.array(items) if numeric else objects
+
+
+class _Codec(NamedTuple):
+    """A class that JSON lacks, with the functions that write and read its values."""
+
+    cls: type
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+#: The codec of each kind of value. A datetime is a date too, so it comes first.
+_CODECS = {
+    "tuple": _Codec(tuple, _write_all, lambda stored: tuple(map(read, stored))),
+    "list": _Codec(list, _write_all, lambda stored: list(map(read, stored))),
+    "array": _Codec(np.ndarray, lambda array: write(array.tolist()), _read_array),
+    "set": _Codec(frozenset, _write_all, lambda stored: frozenset(read_all(stored))),
+    "mapping": _Codec(dict, lambda mapping: _write_all(mapping.items()), _read_mapping),
+    "bytes": _Codec(bytes, bytes.hex, bytes.fromhex),
+    "decimal": _Codec(Decimal, str, _read_decimal),
+    "fraction": _Codec(
+        Fraction, Fraction.as_integer_ratio, lambda stored: Fraction(*map(int, stored))
+    ),
+    "uuid": _Codec(uuid.UUID, str, uuid.UUID),
+    "datetime": _Codec(dt.datetime, _write_moment, _read_moment),
+    "date": _Codec(dt.date, dt.date.isoformat, dt.date.fromisoformat),
+    "time": _Codec(dt.time, dt.time.isoformat, dt.time.fromisoformat),
+    "duration": _Codec(
+        dt.timedelta, _write_duration, lambda stored: pd.Timedelta(np.timedelta64(*stored))
+    ),
+    "period": _Codec(
+        pd.Period,
+        lambda period: [period.ordinal, period.freqstr],
+        lambda stored: pd.Period(ordinal=stored[0], freq=stored[1]),
+    ),
+    "interval": _Codec(
+        pd.Interval,
+        lambda interval: _write_all([interval.left, interval.right, interval.closed]),
+        lambda stored: pd.Interval(*map(read, stored)),
+    ),
+}

@@ -79,7 +79,7 @@ def test_foreign_and_newer_files_get_their_own_errors(saved, load, tmp_path):
         (b"id,t,y\n1,2,3\n", "not a saved fit"),
         (b'{"format": "other"}', "not a saved fit"),
         (b"", "empty"),
-        (saved[1].replace(b'"version": 2', b'"version": 3'), "version 3.*Upgrade"),
+        (saved[1].replace(b'"version": 3', b'"version": 4'), "version 4.*Upgrade"),
         (saved[1].replace(b'"bytes": ', b'"bytes": 999999999'), "cut off"),
         (saved[1] * 2, "damaged"),
         (envelope.seal([]), "not those of a saved fit"),

@@ -75,10 +75,10 @@ def record(tmp_path_factory):
     return record
 
 
-def load(record, folder, place, text, version=2):
+def load(record, folder, place, text, version=3):
     texts = {"formula": {"formula": f"y ~ {text}"}, "response": {"formula": f"{text} ~ t"}}
     changed = record | {"model": record["model"] | texts.get(place, {place: text})}
-    content = envelope.seal(changed).replace(b'"version": 2', b'"version": %d' % version, 1)
+    content = envelope.seal(changed).replace(b'"version": 3', b'"version": %d' % version, 1)
     (path := folder / "fit.json").write_bytes(content)
     return hp.load(path)
 
@@ -118,7 +118,7 @@ def test_a_marker_at_any_position_is_refused_and_never_runs(
                 load(record, tmp_path, "formula", source)
         for code in marked(source, MARKERS[rng.randrange(len(MARKERS))]):
             form = rng.choice(["I({})", "t + {{{}}}", "(t + x):I({}) - 1", "t / log({})"])
-            version = 2 if guards == "the scope" else rng.choice([1, 2])
+            version = 3 if guards == "the scope" else rng.choice([1, 2, 3])
             with pytest.raises(hp.DataError) as refusal:
                 load(record, tmp_path, rng.choice(PLACES), form.format(code), version)
             assert not events, code
@@ -220,7 +220,7 @@ def test_a_small_file_may_not_ask_for_a_large_model_and_a_true_one_is_padded(tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_no_other_field_runs_code_or_escapes_as_another_error(events, tmp_path, version):
     data = trial(subjects=9, visits=5).assign(w=lambda d: 1 + d["x"], site=lambda d: d["id"] % 3)
     data.index = pd.to_datetime(data.index, unit="D", utc=True)
@@ -233,7 +233,7 @@ def test_no_other_field_runs_code_or_escapes_as_another_error(events, tmp_path, 
         for value in rng.sample(odd, 12):
             changed = copy.deepcopy(record)
             functools.reduce(operator.getitem, way, changed)[last] = value
-            content = envelope.seal(changed).replace(b'"version": 2', b'"version": %d' % version, 1)
+            content = envelope.seal(changed).replace(b'"version": 3', b'"version": %d' % version, 1)
             Path("fit.json").write_bytes(content)
             try:
                 with warnings.catch_warnings(action="ignore", category=hp.DataWarning):

@@ -20,7 +20,7 @@ def record_of(name):
 
 
 def as_version_1(record, path):
-    path.write_bytes(envelope.seal(record).replace(b'"version": 2', b'"version": 1', 1))
+    path.write_bytes(envelope.seal(record).replace(b'"version": 3', b'"version": 1', 1))
     return path
 
 
@@ -48,7 +48,7 @@ def test_a_file_opens_with_its_results_and_again_when_saved_anew(name, tmp_path)
     assert name in ("unstructured", "single_rows") or warned == (name not in SOUND)
     pickle.loads(pickle.dumps(first)).save(path := tmp_path / "again.json")
     second, warned_again = opened(path)
-    assert (json.loads(path.read_text())["version"], warned_again) == (2, warned)
+    assert (json.loads(path.read_text())["version"], warned_again) == (3, warned)
     for fit in (first, second):
         assert_stored(fit, record_of(name))
         if name in PREDICTIONS:
@@ -87,6 +87,9 @@ def test_results_outlive_a_model_that_is_now_another_or_cannot_be_built(change, 
     fit, warned = opened(as_version_1(record, tmp_path / "old.json"))
     assert warned == 1
     assert_stored(pickle.loads(pickle.dumps(fit)), record)
+    assert repr(fit).startswith(f"<Fit of {record['model']['formula']!r}")
+    assert f"<{record['table']['rows']} rows of " in repr(fit.model)
+    assert (fit.method, fit.n_obs) == ("ml", record["table"]["rows"])
     assert fit.aic == -2 * fit.loglik + 2 * len(fit.params)
     with pytest.raises(hp.DataError, match="Only the stored results"):
         fit.predict()
