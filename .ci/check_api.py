@@ -1,4 +1,4 @@
-"""Fail if the public API would break a program written against the release.
+"""Fail if the public API would break a program written against a release.
 
 That API is `hpfr_pm.__all__`, their documented members, and `families.base.Family`. Internal
 modules may move, and some signatures are made at import. So each version is imported and written
@@ -20,7 +20,8 @@ from typing import Any
 
 import griffe
 
-RELEASE = "90e4856"
+#: The commits that were released: versions 0.1.0 and 0.2.0.
+RELEASES = ("90e4856", "ae2b4a2")
 ROOT = Path(__file__).resolve().parents[1]
 #: Classes of which every public member is promised. Of the others, what a subclass overrides is.
 WHOLE = {"HPFR", "Fit", "Posterior", "Family"}
@@ -90,15 +91,23 @@ def _worded(found: griffe.Breakage) -> str:
     return f"{found.obj.path.removeprefix('api.')}: {found.kind.value}: {name}"
 
 
-def main() -> int:
-    """Compare the working tree with the release."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "hpfr_pm"], cwd=ROOT)
+def _released_api(commit: str) -> griffe.Module:
+    archive = subprocess.check_output(["git", "archive", commit, "hpfr_pm"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        breaks = list(griffe.find_breaking_changes(_api(Path(folder)), _api(ROOT)))
-    lines = [line for line in map(_worded, breaks) if line not in HARMLESS]
-    print(*lines, f"{len(lines)} breaking changes since {RELEASE}.", sep="\n")
-    return bool(lines)
+        return _api(Path(folder))
+
+
+def main() -> int:
+    """Compare the working tree with each release."""
+    present = _api(ROOT)
+    broken = False
+    for commit in RELEASES:
+        breaks = griffe.find_breaking_changes(_released_api(commit), present)
+        lines = [line for line in map(_worded, breaks) if line not in HARMLESS]
+        print(*lines, f"{len(lines)} breaking changes since {commit}.", sep="\n")
+        broken = broken or bool(lines)
+    return int(broken)
 
 
 if __name__ == "__main__":

@@ -23,11 +23,11 @@ from scipy import optimize
 
 import hpfr_pm as hp
 from hpfr_pm.likelihood.threads import single_threaded_blas
-from hpfr_pm.mle.climbing.degeneracy import is_degenerate
-from hpfr_pm.mle.climbing.ecme import begin
+from hpfr_pm.mle.climbing.control import Control
+from hpfr_pm.mle.climbing.ecme import ECME
+from hpfr_pm.mle.climbing.poles import is_pole
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.problem import NOISE_FLOOR, Problem
-from hpfr_pm.mle.search.search import Search
 
 FAMILIES = ["normal", "t", "slash", "contaminated"]
 KERNELS = ["squared_exponential", "squared_exponential", "exponential", "matern", None]
@@ -133,7 +133,8 @@ def climb(problem, start):
     def loss(x):
         rest = np.where(logged, np.exp(np.minimum(x[size:], 50)), x[size:])
         beta, psi, shape = space.split(np.concatenate([start[:size] + root @ x[:size], rest]))
-        psi[-1] = max(psi[-1], NOISE_FLOOR * problem.level(psi))
+        noise = space.form.noise_index
+        psi[noise] = max(psi[noise], NOISE_FLOOR * problem.level(psi))
         try:
             state = problem.at(beta, psi, shape, 1)
         except np.linalg.LinAlgError:
@@ -175,11 +176,12 @@ def reference(index, model, truth):
 
 def leads_to_pole(problem, end):
     """Tell whether the likelihood rises from the end of a run to a pole."""
+    objective = ECME(problem)
     try:
-        run = begin(problem, problem.at(*problem.space.split(np.array(end)), 2))
+        run = objective.begin(problem.at(*problem.space.split(np.array(end)), 2))
     except np.linalg.LinAlgError:
         return False
-    return is_degenerate(problem, Search(1e-7, 200, lambda *_: None).climb(problem, run))
+    return is_pole(problem, Control(1e-7).climb(objective, run))
 
 
 def one(index):
@@ -192,7 +194,10 @@ def one(index):
         start = time.process_time()
         fit = model.fit(progress=False)
         row |= {"seconds": time.process_time() - start, "loglik": fit.loglik}
-        row |= {"converged": fit.converged, "falls": bool((np.diff(fit.loglik_path) < 0).any())}
+        row |= {
+            "converged": fit.converged,
+            "misreported": abs(model.loglik(fit.params) - fit.loglik) > CLOSE,
+        }
         above = [end for height, end in ends if not fit.loglik > height - CLOSE]
         row["reached but for poles"] = all(leads_to_pole(problem_of(model), end) for end in above)
         new = model.data.iloc[[0, -1]].assign(subject=[0, -1])
@@ -224,7 +229,8 @@ def report(table):
     table["higher"] = table.loglik > table.reference + CLOSE
     shares = table[["converged", "reached", "reached but for poles", "higher"]].astype(float)
     print(f"{len(table)} simulated data sets; {table.error.notna().sum()} exceptions;")
-    print(f"{table.nan.sum()} with an unexplained NaN; {table.falls.sum()} whose path fell.")
+    print(f"{table.nan.sum()} with an unexplained NaN;")
+    print(f"{table.misreported.sum()} whose log-likelihood is not that of their estimates.")
     kinds = table.dense.map({True: "dense", False: "sparse"})
     parts = [shares.groupby(by).mean().T for by in (table.family, kinds)]
     print((100 * pd.concat(parts, axis=1).assign(all=shares.mean())).round(1).to_string())

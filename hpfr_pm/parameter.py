@@ -35,6 +35,10 @@ class Parameter:
     ============  ==================================================  =============
 
     `lower`, `upper` and `starts` are working values. `limits` is the natural range.
+
+    `caps` tells, for the lower and for the upper bound, whether it only stands in for zero or
+    infinity. A likelihood that still rises at a cap has a pole. Any other bound is a restriction
+    of the model, and a proper maximum may lie on it.
     """
 
     name: str
@@ -43,6 +47,7 @@ class Parameter:
     upper: float = np.inf
     starts: tuple[float, ...] = ()
     limits: tuple[float, float] = (0.0, np.inf)
+    caps: tuple[bool, bool] = (True, True)
 
     @property
     def degree(self) -> float:
@@ -86,8 +91,8 @@ class Ranges(NamedTuple):
 
     lower: Array
     upper: Array
-    curved: Array  # moves on a log scale
-    least_unit: Array  # below which that scale turns linear
+    curved: Array  # marks the parameters that move on a log scale
+    least_unit: Array  # the size below which that scale turns linear
 
     @classmethod
     def of(cls, parameters: Sequence[Parameter]) -> "Ranges":
@@ -96,5 +101,5 @@ class Ranges(NamedTuple):
             np.array([p.lower for p in parameters], dtype=float),
             np.array([p.upper for p in parameters], dtype=float),
             np.array([p.kind not in ("factor", "probability") for p in parameters], dtype=bool),
-            np.array([_TAIL_UNIT * (p.kind == "tail") for p in parameters]),
+            np.array([_TAIL_UNIT if p.kind == "tail" else 0.0 for p in parameters]),
         )

@@ -9,7 +9,8 @@ from scipy import special
 
 from hpfr_pm.errors import DataError, nearest
 from hpfr_pm.families.prior import Prior
-from hpfr_pm.likelihood.parameter_space import ParameterSpace, Spacing
+from hpfr_pm.likelihood.parameter_space import ParameterSpace
+from hpfr_pm.likelihood.row_statistics import Spacing
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.observation.outlying.readings import LEAST_INFLATION
 from hpfr_pm.symbolic import Array

@@ -31,7 +31,9 @@ class Contaminated(Family):
 
     parameters = (
         Parameter("nu", "probability", -27.0, 16.0, starts=(-2.0,), limits=(0.0, 1.0)),
-        Parameter("gamma", "positive", 1e-16, 1.0, starts=(0.2,), limits=(0.0, 1.0)),
+        Parameter(
+            "gamma", "positive", 1e-16, 1.0, starts=(0.2,), limits=(0.0, 1.0), caps=(True, False)
+        ),
     )
     normal_limit = (-27.0, 1.0)
 

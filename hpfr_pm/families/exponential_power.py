@@ -39,7 +39,15 @@ class ExponentialPower(ScaleMixture):
     """
 
     parameters = (
-        Parameter("shape", "positive", _LEAST, _MOST, starts=(1.2, 1.95), limits=(0.0, 2.0)),
+        Parameter(
+            "shape",
+            "positive",
+            _LEAST,
+            _MOST,
+            starts=(1.2, 1.95),
+            limits=(0.0, 2.0),
+            caps=(True, False),
+        ),
     )
     # Its r has no variance, and from shape 1 down no mean. The expected information therefore
     # rests on subjects too precise ever to be seen.

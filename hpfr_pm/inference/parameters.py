@@ -29,7 +29,7 @@ def table(solution: Solution, level: float, information: str | None, tested: int
     """Return `se`, `df` and Wald limits in range. The first `tested` may take Student's law."""
     check_level(level)
     uncertainty, se = solution.uncertainty_by(information), standard_errors(solution, information)
-    limits, law = uncertainty.intervals(level), solution.mean_law(information)
+    limits, law = solution.parameter_limits(level, information), solution.mean_law(information)
     freedom = np.full(len(se), np.inf)
     if law.uses_t:
         freedom[:tested] = law.freedom(np.eye(tested, solution.space.n_mean))

@@ -32,7 +32,8 @@ class Likelihood:
     ) -> "Likelihood":
         """Learn a table's design. Formulas see the names in `scope`."""
         with single_threaded_blas():
-            space = _space(design := learn_design(specification, data, scope, dropped))
+            design = learn_design(specification, data, scope, dropped)
+            space = ParameterSpace(design)
         approximation = specification.kernel and specification.approximation
         solver = Solver(
             space.form, approximation.anchors(design.rows.kernel) if approximation else None
@@ -65,21 +66,16 @@ class Likelihood:
     def on_subjects(self, keep: Array) -> "Likelihood":
         """Return the model on the subjects that a mask marks. Its parameters mean the same."""
         with single_threaded_blas():
-            return replace(self, space=_space(self.design.on_subjects(keep)))
+            return replace(self, space=ParameterSpace(self.design.on_subjects(keep)))
 
     def with_responses(self, y: Array) -> "Likelihood":
         """Return the model with other responses, in its table's order."""
         with single_threaded_blas():
-            return replace(self, space=_space(self.design.with_responses(y)))
+            return replace(self, space=ParameterSpace(self.design.with_responses(y)))
 
     def ordinary(self, y: Array) -> "Likelihood":
         """Return the model with other responses, none of them outlying or censored."""
-        specification = replace(self.specification, noise=None, censored=None)
+        specification = self.specification.with_exact_readings()
         rows = replace(self.design.rows, side=0 * self.design.rows.side)
         design = replace(self.design, specification=specification, rows=rows)
-        return replace(self, space=_space(design.with_responses(y)))
-
-
-def _space(design: Design) -> ParameterSpace:
-    specification = design.specification
-    return ParameterSpace(design, specification.random_cov == "full", specification.family)
+        return replace(self, space=ParameterSpace(design.with_responses(y)))

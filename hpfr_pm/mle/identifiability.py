@@ -12,9 +12,9 @@ import numpy as np
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.likelihood.solver import Plan, Solver
 from hpfr_pm.mle.climbing.adjusted import Adjusted
-from hpfr_pm.mle.climbing.ecme import Run
+from hpfr_pm.mle.climbing.control import Control
+from hpfr_pm.mle.climbing.run import Run
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
 #: An eigenvalue of Fisher's information, scaled to a unit diagonal, below which it is rounding.
@@ -56,7 +56,7 @@ class _Pull(NamedTuple):
         return self.strength * score, self.strength * np.diag(bend)
 
 
-def middle(search: Search, adjusted: Adjusted, working: Array, ridges: Ridges) -> Run | None:
+def middle(control: Control, adjusted: Adjusted, working: Array, ridges: Ridges) -> Run | None:
     """Go along a ridge of maxima to where its parts of Σ have the most even shares.
 
     A search may stop at an end, where the noise is zero and a new reading seems known exactly.
@@ -80,11 +80,12 @@ def middle(search: Search, adjusted: Adjusted, working: Array, ridges: Ridges) -
     with suppress(np.linalg.LinAlgError):
         for strength in _PULLS:
             pull = _Pull(np.flatnonzero(pulled), target[pulled], strength * len(problem.lengths))
-            run = Adjusted(problem, [*adjusted.adjustments, pull]).climb(search, beta, psi, shape)
+            pulled_objective = Adjusted(problem, [*adjusted.adjustments, pull])
+            run = control.climb_from(pulled_objective, np.concatenate([beta, psi, shape]))
             beta, psi, shape = space.split(run.state.working)
         if (
-            run.converged(search.tolerance)
-            and adjusted.height(run.state) > top - 10 * search.tolerance
+            run.converged(control.tolerance)
+            and adjusted.height(run.state) > top - 10 * control.tolerance
         ):
             return run
     return None

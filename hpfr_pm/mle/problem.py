@@ -1,4 +1,13 @@
-"""The function that ECME maximises, and a point on it."""
+"""The function that ECME maximises, and a point on it.
+
+A subject with n rows, residuals e and distance d = e′Σ⁻¹e has the log-likelihood
+
+    g(d, n) − ½ log|Σ| − (n/2) log 2π,
+
+where g is the family's `log_term`. Factorising Σ is the costly part. It yields all products
+Z′Σ⁻¹Z, where Z holds the mean's columns A, the residuals e, and a column ∂Σ Σ⁻¹e for each entry of
+ψ. From those, the likelihood at any other β, shapes or multiple of Σ follows at almost no cost.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,13 +26,17 @@ from hpfr_pm.symbolic import Array, Compiled
 
 #: The noise variance stays above this share of a row's whole variance, so that Σ factorises.
 NOISE_FLOOR = 1e-10
-#: Matrix entries, in all and for each subject, beyond which factorising outweighs the other steps.
-_LARGE, _LARGE_EACH = 50_000, 500
+#: With more matrix entries than this, factorising outweighs the other steps.
+_LARGE = 50_000
+#: Those other steps cost about as much as this many entries for each subject.
+_LARGE_A_SUBJECT = 500
+#: The size of Σ is read on this many rows. A prime does not keep step with a schedule of visits.
+_PROBE_ROWS = 97
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """½ |rows b + shift|², subtracted from the log-likelihood."""
+    """½ |rows β + shift|², which is subtracted from the log-likelihood. β is the working one."""
 
     rows: Array
     shift: Array
@@ -46,8 +59,8 @@ class Penalty:
 class State:
     """Parameters, with the factorisation from which the likelihood there follows.
 
-    The factorisation was made at (`beta − shift`, Σ / `scale`): the steps in β, scale and shape
-    move on from it for free.
+    The factorisation was made at (`beta − shift`, Σ / `scale`). The steps in β, scale and shape
+    move on from it without making another.
     """
 
     beta: Array
@@ -55,7 +68,7 @@ class State:
     shape: Array
     objective: float  # the log-likelihood, less any penalty
     distance: Array
-    terms: Terms
+    terms: Terms  # g and its derivatives, by subject
     products: Array  # Z′Σ⁻¹e by subject, at the factorisation's scale
     summaries: Summaries
     shift: Array
@@ -66,6 +79,11 @@ class State:
         """The working vector."""
         return np.concatenate([self.beta, self.psi, self.shape])
 
+    @property
+    def weight(self) -> Array:
+        """Each subject's E[r | y], which is the E-step."""
+        return self.terms.weight
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -75,8 +93,8 @@ class Problem:
     solver: Solver
     plan: Plan
     probe: Array  # (columns, a few points), on which the size of Σ is read
-    mean: Array
-    residual: Array
+    mean: Array  # A, with orthonormal columns
+    residual: Array  # from least squares
     family: Family
     penalty: Penalty | None = None
 
@@ -85,14 +103,17 @@ class Problem:
         cls, space: ParameterSpace, solver: Solver, backend: str = "auto", kept: Array | None = None
     ) -> "Problem":
         """Set up all rows, or those that a mask keeps."""
-        design, rows = space.design, space.design.rows
-        mean, residual = design.whitened_mean, design.residual
+        rows = space.design.rows
+        mean = space.design.whitened_mean
+        residual = space.design.residual
         if kept is not None:
-            rows, mean, residual = rows.take(kept), mean[kept], residual[kept]
+            rows = rows.take(kept)
+            mean = mean[kept]
+            residual = residual[kept]
         points = space.points(rows)
-        probe = points[np.linspace(0, len(points) - 1, min(len(points), 97)).astype(int)].T.copy()
+        probed = np.linspace(0, len(points) - 1, min(len(points), _PROBE_ROWS)).astype(int)
         plan = Plan(solver, rows, points, backend)
-        return cls(space, solver, plan, probe, mean, residual, space.family)
+        return cls(space, solver, plan, points[probed].T.copy(), mean, residual, space.family)
 
     @cached_property
     def lengths(self) -> Array:
@@ -106,7 +127,7 @@ class Problem:
 
     @cached_property
     def ranges(self) -> Ranges:
-        """Their ranges."""
+        """The ranges of `parameters`."""
         return Ranges.of(self.parameters)
 
     @property
@@ -122,8 +143,10 @@ class Problem:
     @cached_property
     def kernel_variances(self) -> Array:
         """Marks in ψ the kernel's variances."""
-        roles = [slot.role == "variance" for slot in self.space.form.slots]
-        return np.array(roles + [False] * (self.space.form.size - len(roles)))
+        form = self.space.form
+        marks = np.zeros(form.size, dtype=bool)
+        marks[form.blocks["kernel"]] = [slot.role == "variance" for slot in form.slots]
+        return marks
 
     @cached_property
     def has_broad_peaks(self) -> bool:
@@ -137,22 +160,37 @@ class Problem:
     @property
     def is_large(self) -> bool:
         """Whether a factorisation costs many of the steps that need none."""
-        return self.plan.work > _LARGE + _LARGE_EACH * len(self.lengths)
+        return self.plan.work > _LARGE + _LARGE_A_SUBJECT * len(self.lengths)
 
     def least_scale(self, state: State) -> float:
         """Return the least multiple of Σ that keeps the noise variance in its range."""
-        return min(self.parameters[len(state.psi) - 1].lower / state.psi[-1], 1.0)
+        noise = self.space.form.noise_index
+        return min(self.parameters[noise].lower / state.psi[noise], 1.0)
+
+    def allowed_scale(self, state: State, scale: float) -> float:
+        """Return the multiple of Σ that is nearest to `scale`, of those that the model allows."""
+        return max(scale, self.least_scale(state)) if self.space.scalable else 1.0
 
     def level(self, psi: Array) -> float:
-        """Return the mean of G's diagonal."""
+        """Return a typical row's variance without its noise: the mean of G's diagonal."""
         psi = psi.copy()
-        psi[self.space.form.ratios] = 1  # it is set beside φ, which S multiplies too
+        psi[self.space.form.ratios] = 1  # The result is compared with φ, which S multiplies too.
         (value,) = self._diagonal(*psi)
         return float(np.add.reduce(value, None) / np.size(value))
 
     @cached_property
     def _diagonal(self) -> Compiled:
         return partial(linked(self.space.form, 0), *self.probe, *self.probe)
+
+    def split(self, working: Array) -> tuple[Array, Array, Array]:
+        """Split a working vector into β, ψ and the family's shapes."""
+        start = self.mean.shape[1]
+        stop = start + self.space.form.size
+        return working[:start], working[start:stop], working[stop : start + len(self.parameters)]
+
+    def penalty_at(self, beta: Array) -> float:
+        """Return the penalty, which is zero where there is none."""
+        return 0.0 if self.penalty is None else self.penalty.value(beta)
 
     def at(self, beta: Array, psi: Array, shape: Array, order: int) -> State:
         """Factorise, with derivatives up to `order`. Raises LinAlgError where Σ is singular."""
@@ -169,15 +207,19 @@ class Problem:
         scale: float,
     ) -> State:
         """Return the state at a β and a multiple of Σ other than the factorisation's."""
-        combination = np.zeros(len(shift) + 1 + summaries.trace.shape[1])
-        combination[: len(shift)], combination[len(shift)] = -shift, 1
+        # The new residual, e − A shift, is this combination of Z's columns.
+        n_mean = len(shift)
+        combination = np.zeros(n_mean + 1 + summaries.trace.shape[1])
+        combination[:n_mean] = -shift
+        combination[n_mean] = 1
         products = summaries.products.times(combination)
         distance = np.maximum(products @ combination, 0) / scale
+
         terms = self.family.terms(distance, self.lengths, list(shape))
-        constant = len(self.residual) * np.log(2 * np.pi * scale) + summaries.total_logdet
-        objective = terms.value.sum() - constant / 2
-        objective -= self.penalty.value(beta) if self.penalty else 0
-        objective = float(objective) if math.isfinite(objective) else -np.inf
+        log_determinant = len(self.residual) * np.log(2 * np.pi * scale) + summaries.total_logdet
+        objective = float(terms.value.sum() - log_determinant / 2 - self.penalty_at(beta))
+        if not math.isfinite(objective):
+            objective = -np.inf
         return State(
             beta, psi, shape, objective, distance, terms, products, summaries, shift, scale
         )

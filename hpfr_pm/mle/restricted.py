@@ -4,22 +4,13 @@ I = Σ c A′Σ⁻¹A, plus any penalty, where c depends on the family and is 1 
 derivatives come from the solvers as they stand, by giving them each column of A as a residual.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from hpfr_pm.mle.climbing.adjusted import Adjusted
-from hpfr_pm.mle.climbing.ecme import Run
-from hpfr_pm.mle.climbing.steps import first_shape
 from hpfr_pm.mle.derivatives import mean_information, mean_weights
-from hpfr_pm.mle.identifiability import typical_psi
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
-
-#: As many typical points as a lengthscale has starts.
-_OTHER_STARTS = 4
 
 
 class Derivatives(NamedTuple):
@@ -90,17 +81,3 @@ class Restriction:
 def criterion(problem: Problem, state: State) -> float:
     """Return the restricted log-likelihood of a state whose β is the best."""
     return state.objective + Restriction().value(problem, state)
-
-
-def maximise(search: Search, problem: Problem, start: Array, doubtful: bool) -> Run:
-    """Climb from a working vector, and from typical ones too if that one is `doubtful`."""
-    adjusted = Adjusted(problem, [Restriction()])
-    best = adjusted.climb(search, *problem.space.split(start))
-    for turn in range(doubtful * (_OTHER_STARTS if problem.searched.any() else 1)):
-        with suppress(np.linalg.LinAlgError):
-            psi = typical_psi(problem.space, problem.solver, turn)
-            rival = adjusted.climb(search, best.state.beta, psi, first_shape(problem))
-            margin = 10 * search.tolerance if best.converged(search.tolerance) else -np.inf
-            if rival.converged(search.tolerance) and rival.path[-1] > best.path[-1] + margin:
-                best = rival
-    return best

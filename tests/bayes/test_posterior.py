@@ -113,7 +113,7 @@ def test_prediction_averages_the_conditional_law_over_the_draws(model, posterior
 
 
 def test_mean_is_exact_however_the_draws_are_thinned(posterior, monkeypatch):
-    monkeypatch.setattr("hpfr_pm.solution.POSTERIOR_SETS", 10)
+    monkeypatch.setattr("hpfr_pm.solution.posterior.POSTERIOR_SETS", 10)
     intercept, slope = posterior.summary()["mean"][:2]
     at = pd.DataFrame({"Days": [0.0]})
     assert posterior.predict(at, target="mean")["estimate"].item() == pytest.approx(intercept)

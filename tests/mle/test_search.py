@@ -8,8 +8,9 @@ import pytest
 from conftest import dataset
 
 import hpfr_pm as hp
+from hpfr_pm.mle.climbing.control import Control
 from hpfr_pm.mle.problem import Problem
-from hpfr_pm.mle.search.search import Search
+from hpfr_pm.mle.search.exact import ExactMaximiser
 
 
 def problem_of(model):
@@ -17,12 +18,15 @@ def problem_of(model):
 
 
 @pytest.mark.parametrize("family", ["normal", "t", "contaminated"])
-def test_refining_a_neighbours_maximum_needs_no_other_start(sleep, family):
+def test_refining_a_neighbours_maximum_needs_no_other_start(sleep, family, monkeypatch):
     model = hp.HPFR("Reaction ~ Days", sleep, subject="Subject", time="Days", family=family)
     fewer, stages = model.replace(data=sleep[:-20]), []
-    problem, search = problem_of(fewer), Search(1e-7, 200, lambda stage, _: stages.append(stage))
-    with np.errstate(all="ignore"):
-        run = search.refine(problem, problem.space.working(model.fit().params.to_numpy()))
+    problem = problem_of(fewer)
+    search = ExactMaximiser(Control(1e-7, 200, lambda stage, _: stages.append(stage)))
+    start = problem.space.working(model.fit().params.to_numpy())
+    with np.errstate(all="ignore"), monkeypatch.context() as patch:
+        patch.delattr(ExactMaximiser, "maximise")
+        run = search.refine(problem, start)
     assert run.converged(1e-7)
     assert set(stages) == {"ECME"}
     assert run.state.objective == pytest.approx(fewer.fit().loglik, abs=1e-5)

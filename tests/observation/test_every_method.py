@@ -216,6 +216,7 @@ def test_the_quick_refit_of_calibration_is_near_the_maximum(fit):
     whole, sketch = fit.solution.refit(fewer), fit.solution.sketch(fewer)
     start, end = fit.solution.carried_to(fewer.space).working, sketch.working
     before, after = (
-        whole.estimate.loglik - whole.mixture.evaluate(at, 0).logliks.sum() for at in (start, end)
+        whole.estimate.loglik - whole.integrated.evaluate(at, 0).logliks.sum()
+        for at in (start, end)
     )
     assert after < 0.125 < before  # half a standard error

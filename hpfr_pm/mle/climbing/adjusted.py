@@ -1,88 +1,80 @@
-"""Newton's method for the log-likelihood at the best β, plus terms in the other parameters."""
+"""Newton's method for the log-likelihood at the best β, plus terms in the other parameters.
+
+REML adds such a term. So does a penalty that holds a parameter for a profile likelihood.
+"""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from hpfr_pm.mle.climbing.ecme import Run, begin
+from hpfr_pm.mle.climbing.ecme import ECME, quadratic_model
+from hpfr_pm.mle.climbing.newton import Step, line_search
+from hpfr_pm.mle.climbing.run import FinalValues, Run
 from hpfr_pm.mle.climbing.steps import beta_step
 from hpfr_pm.mle.problem import Problem, State
-from hpfr_pm.mle.search.search import Search
 from hpfr_pm.symbolic import Array
 
-#: The longest step, in transformed coordinates.
-_RADIUS = 2.0
-#: Reweighted least squares has long settled by then.
+#: Reweighted least squares has long settled after this many steps.
 _MOST_BETA_STEPS = 100
+#: It has settled when a step gains less than this. The added terms are not at their maximum in β,
+#: so they feel an error in β that the likelihood does not.
+_BETA_TOLERANCE = 1e-11
 
 
 class Adjustment(Protocol):
     """A term that is added to the objective."""
 
-    def value(self, problem: Problem, state: State) -> float:
+    def value(self, problem: Problem, state: Any) -> float:
         """Return the term."""
 
-    def derivatives(self, problem: Problem, state: State) -> tuple[Array, Array]:
+    def derivatives(self, problem: Problem, state: Any) -> tuple[Array, Array]:
         """Return its gradient and its negative Hessian, in ψ and the shapes."""
 
 
 @dataclass(frozen=True)
 class Adjusted:
-    """A problem with some adjustments. A run's path and quadratic model include them."""
+    """A problem with some adjustments, as an `Objective`. A run's path and model include them."""
 
     problem: Problem
     adjustments: Sequence[Adjustment]
+    algorithm = "Newton"
 
     def height(self, state: State) -> float:
         """Return the adjusted objective."""
         return state.objective + sum(term.value(self.problem, state) for term in self.adjustments)
 
-    def climb(self, search: Search, beta: Array, psi: Array, shape: Array) -> Run:
-        """Take Newton steps, each shortened until the height rises."""
-        run = self.begin(self._best_beta(beta, psi, shape, search.tolerance), ())
-        while run.gain > search.tolerance and len(run.path) <= search.max_iter:
-            state = self._step(run, search.tolerance)
-            if state is None:
-                return replace(run, stuck=True)
-            run = self.begin(state, run.path)
-            search.report("Newton", run.path[-1])
-        return run
+    def profile_height(self, working: Array) -> float:
+        """Return the adjusted objective after one step in β, which is exact for normal subjects."""
+        state = self.problem.at(*self.problem.split(working), 0)
+        return self.height(beta_step(self.problem, state, rescale=False))
 
-    def begin(self, state: State, path: tuple[float, ...]) -> Run:
-        """Build the quadratic model at a state whose β is the best."""
-        run = begin(self.problem, self.problem.at(state.beta, state.psi, state.shape, 2))
-        view, path = run.profile, (*path, self.height(state))
-        for term in self.adjustments:
-            score, information = view.transform.pull(
-                *term.derivatives(self.problem, run.state), True
-            )
-            view = view._replace(
-                score=view.score + score, information=view.information + information
-            )
-        x, gain = view.step(_RADIUS)
-        return replace(
-            run, profile=view, gain=gain, move=x, target=view.transform.point(x), path=path
-        )
-
-    def _best_beta(self, beta: Array, psi: Array, shape: Array, tolerance: float) -> State:
-        state = self.problem.at(beta, psi, shape, 0)
+    def at(self, working: Array) -> State:
+        state = self.problem.at(*self.problem.split(working), 0)
         for _ in range(_MOST_BETA_STEPS):
-            before, state = state, beta_step(self.problem, state, False, tolerance / 1e4)
+            before = state
+            state = beta_step(self.problem, state, rescale=False, enough=_BETA_TOLERANCE)
             if state is before:
                 break
         return state
 
-    def _step(self, run: Run, tolerance: float) -> State | None:
-        radius, size = _RADIUS, len(run.state.psi)
-        while radius > 1e-8:
-            x, _ = run.profile.step(radius)
-            value = run.profile.transform.point(x)
-            with suppress(np.linalg.LinAlgError):
-                trial = self._best_beta(run.state.beta, value[:size], value[size:], tolerance)
-                if self.height(trial) > run.path[-1]:
-                    return trial
-            radius = min(radius, float(np.linalg.norm(x))) / 3
-        return None
+    def begin(self, state: State, path: tuple[float, ...] = ()) -> Run[State]:
+        height = self.height(state)
+        state = self.problem.at(state.beta, state.psi, state.shape, 2)
+        model = quadratic_model(self.problem, state)
+        for term in self.adjustments:
+            model = model.plus(*term.derivatives(self.problem, state))
+        return Run.at(state, model, (*path, height))
+
+    def iterate(self, run: Run[State], tolerance: float) -> Run[State]:
+        def attempt(step: Step, failures: int) -> Run[State] | None:
+            state = self.at(np.concatenate([run.state.beta, run.transform.point(step.x)]))
+            return self.begin(state, run.path) if self.height(state) > run.height else None
+
+        found = line_search(run.propose, attempt, tolerance / 10)
+        return replace(run, stuck=True) if found is None else found.outcome
+
+    def final_values(self, run: Run[State]) -> FinalValues:
+        """Return the values of the likelihood itself, without the adjustments."""
+        return ECME(self.problem).final_values(run)

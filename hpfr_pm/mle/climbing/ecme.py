@@ -1,179 +1,199 @@
-"""Accelerated ECME from one start.
+"""Accelerated ECME: the default way to climb the log-likelihood.
 
-An iteration factorises Σ once. On that factorisation it runs the E-step, the β step and the
-(scale, shape) step. Then one Newton step moves ψ, allowing for how β and the shapes will follow,
-and is shortened until the objective rises. It uses the average information while that converges
+An iteration factorises Σ once. On that factorisation it runs the E-step, the β step and the step
+in Σ's scale and the family's shapes, all from `steps.py`. Then one Newton step moves ψ, allowing
+for how β and the shapes will follow. That step uses the average information while this converges
 fast, and the observed information after.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from hpfr_pm.mle.climbing.newton import (
+    RADIUS,
+    WHOLE_MEAN_ATTEMPTS,
+    QuadraticModel,
+    Step,
+    line_search,
+)
+from hpfr_pm.mle.climbing.run import FinalValues, Run
 from hpfr_pm.mle.climbing.steps import SETTLED, settle, solve_positive
-from hpfr_pm.mle.climbing.transform import Transform, newton_step
+from hpfr_pm.mle.climbing.transform import Transform
 from hpfr_pm.mle.derivatives import quadratic
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.symbolic import Array
 
-#: The longest step along a principal direction: a factor of e² in a variance or a length.
-_RADIUS = 2.0
-_FAR = 0.9 * _RADIUS
-#: Within this gain, a standard error from the top, or this step, the observed information pays.
-_NEAR_GAIN, _NEAR_STEP = 0.5, 0.25
-#: Where no step raises the objective, a predicted gain below this is put down to rounding.
-_ROUNDING = 1e-3
-#: An iteration commonly cuts the gain by this factor, so the one that starts there is the last.
-_LAST = 300
-#: Under this gain, a cut of less than this factor shows that the average information is too slow.
-_CRAWLING_GAIN, _CRAWLING_CUT = 0.1, 8
-#: A squared move of β in standard errors, or a change of scale, past which ψ's score is stale.
-_STALE_BETA, _STALE_SCALE = 1e-4, 0.1
-#: A step is cut to a third this often, after which it is lost in rounding.
-_ATTEMPTS = 25
-
-
-class ProfileQuadratic(NamedTuple):
-    """The quadratic model around a state, in transformed coordinates, with β profiled out."""
-
-    transform: Transform
-    score: Array
-    information: Array
-    beta_move: Array  # β's best move is column 0, less the other columns times ψ's move
-    beta_gain: float
-    exact: bool
-    stale: bool  # β has moved too far since the factorisation for the score to be trusted
-
-    def step(self, radius: float) -> tuple[Array, float]:
-        """Return a step and its predicted gain."""
-        x, gain = newton_step(self.score, self.information, *self.transform.box, radius, self.exact)
-        if not self.exact and (longest := np.abs(x).max()) > 0:
-            # Σ is linear in a variance, so a step of x is right at 1 + x, where eˣ overshoots.
-            low, high = self.transform.box
-            x = np.where((x > low) & (x < high), x * (np.log1p(longest) / longest), x)
-        return x, gain + self.beta_gain
-
-
-def _factor_curvature(problem: Problem, entries: Array, score: Array) -> Array:
-    """Return the information that comes from squaring the Cholesky factor, B = LL′.
-
-    The average information lacks it. At a correlation of ±1 it is all that the last pivot has.
-    """
-    form = problem.space.form
-    rows, columns = np.array(form.entries).T
-    factor, slope = np.zeros((2, form.n_random, form.n_random))
-    factor[rows, columns], slope[rows, columns] = entries, score
-    inverse, singular = lapack.dtrtri(factor, lower=1)
-    if singular:
-        return np.zeros((len(rows), len(rows)))
-    # The score in L is the lower triangle of S L, where S is twice the score in B.
-    product = np.tril(factor.T @ slope)
-    roots, axes, _ = lapack.dsyev(inverse.T @ (product + np.tril(product, -1).T) @ inverse)
-    concave = (axes * np.maximum(-roots, 0)) @ axes.T
-    return concave[rows[:, None], rows] * (columns[:, None] == columns)
-
-
-def profile_quadratic(problem: Problem, state: State) -> ProfileQuadratic:
-    """Build the quadratic model."""
-    score, information, least_squares, exact = quadratic(problem, state)
-    size, transform = len(state.beta), Transform.around(problem, state)
-    if problem.space.form.full and not exact:
-        effects = problem.space.form.effects
-        at = slice(size + effects.start, size + effects.stop)
-        information[at, at] += _factor_curvature(problem, state.psi[effects], score[at])
-    right = np.concatenate([score[:size, None], information[:size, size:]], axis=1)
-    move = solve_positive(information[:size, :size], right)
-    if move is None:
-        move = np.linalg.lstsq(least_squares, right)[0]
-    follow = right.T @ move
-    is_exact = np.array([exact] * len(state.psi) + [True] * len(state.shape))
-    profiled = transform.pull(
-        score[size:] - follow[1:, 0], information[size:, size:] - follow[1:, 1:], is_exact
-    )
-    if not math.isfinite(profiled[0].sum() + profiled[1].sum()):
-        raise np.linalg.LinAlgError("The score is not finite.")
-    moved = state.shift @ least_squares @ state.shift
-    stale = moved > _STALE_BETA or abs(state.scale - 1) > _STALE_SCALE
-    return ProfileQuadratic(transform, *profiled, move, float(follow[0, 0] / 2), exact, bool(stale))
+#: A run that has less than this to gain is within a standard error of the top. There the observed
+#: information is worth its cost.
+_NEAR_GAIN = 0.5
+#: It is also worth its cost once no parameter moves further than this in transformed coordinates.
+_NEAR_STEP = 0.25
+#: An iteration near the top commonly divides the gain by this number.
+_USUAL_CUT = 300
+#: The β and shape steps cycle until they gain less than the Newton step's gain over this number.
+_SETTLING_CUT = 20
+#: Below this gain, the speed at which the average information converges is judged.
+_SLOW_GAIN = 0.1
+#: It is too slow if an iteration divides the gain by less than this number.
+_SLOW_CUT = 8
+#: A step that earns this share of its promise shows that β and the shapes moved as they should.
+_AS_PROMISED = (0.75, 1.15)
+#: The score of ψ is stale once β has moved this far since Σ was factorised, in squared standard
+#: errors.
+_STALE_BETA = 1e-4
+#: It is also stale once Σ has been rescaled by this share.
+_STALE_SCALE = 0.1
 
 
 @dataclass(frozen=True)
-class Run:
-    """One start's progress."""
+class ECME:
+    """The log-likelihood of exact readings, less any penalty, as an `Objective`."""
 
-    state: State
-    profile: ProfileQuadratic
-    gain: float  # what a full step would add: in log-likelihood units, so free of the data's
-    move: Array  # that step
-    target: Array  # where it would take ψ and the shapes
-    path: tuple[float, ...]
-    radius: float = _RADIUS
-    slow: bool = False  # the average information is no longer good enough
-    stuck: bool = False
+    problem: Problem
+    algorithm = "ECME"
 
-    @property
-    def height(self) -> float:
-        """The objective."""
-        return self.state.objective
+    def at(self, working: Array) -> State:
+        order = 1 if self.problem.is_large else 2
+        return settle(self.problem, self.problem.at(*self.problem.split(working), order))
 
-    @property
-    def far(self) -> bool:
-        """Whether the step is about as long as is allowed, so that `gain` may fall far short."""
-        return bool(np.abs(self.move).max() > (_FAR if self.profile.exact else np.log1p(_FAR)))
+    def begin(self, state: State, path: tuple[float, ...] = ()) -> Run[State]:
+        return Run.at(state, quadratic_model(self.problem, state), (*path, state.objective))
 
-    def converged(self, tolerance: float) -> bool:
-        """Tell whether this is a maximum, by the observed information."""
-        return self.profile.exact and self.gain <= (_ROUNDING if self.stuck else tolerance)
+    def iterate(self, run: Run[State], tolerance: float) -> Run[State]:
+        order = 2 if self._needs_observed_information(run, tolerance) else 1
 
-    def finished(self, tolerance: float) -> bool:
-        """Tell whether another iteration would be in vain."""
-        return self.stuck or (self.converged(tolerance) and not self.profile.stale)
+        def attempt(step: Step, failures: int) -> Run[State] | None:
+            state = self._take(run, step, failures, order)
+            return self.begin(state, run.path) if state.objective > run.height else None
 
+        # If an approximate model fails twice, it is quicker to replace it than to go on with it.
+        trusted = run.model.exact and not run.model.stale
+        limit = {} if trusted else {"attempts": WHOLE_MEAN_ATTEMPTS}
+        found = line_search(run.propose, attempt, tolerance / 10, radius=run.radius, **limit)
+        if found is None:
+            return replace(run, stuck=True) if trusted else self._with_exact_model(run)
 
-def begin(problem: Problem, state: State, path: tuple[float, ...] = ()) -> Run:
-    """Start a run at a state that holds derivatives."""
-    view = profile_quadratic(problem, state)
-    x, gain = view.step(_RADIUS)
-    return Run(state, view, gain, x, view.transform.point(x), (*path, state.objective))
+        after, step, radius = found
+        # As in a trust region, the radius shrinks after a disappointing step, and else grows.
+        disappointing = after.height - run.height < step.gain / 4
+        radius = radius / 2 if disappointing else min(3 * radius, RADIUS)
+        slow = run.gain < _SLOW_GAIN and after.gain > run.gain / _SLOW_CUT
+        return replace(after, radius=radius, slow=run.slow or slow)
 
+    def final_values(self, run: Run[State]) -> FinalValues:
+        problem = self.problem
+        state = run.state
+        transform = run.transform
+        if not run.model.exact:
+            state = problem.at(state.beta, state.psi, state.shape, 2)
+            transform = Transform.around(problem, state)
+        assert state.summaries.curvature is not None
+        score, information, least_squares, _ = quadratic(problem, state)
+        return FinalValues(
+            loglik=run.state.objective + problem.penalty_at(state.beta),
+            path=run.path,
+            distance=run.state.distance,
+            transform=transform,
+            score=score,
+            information=information,
+            mean_information=least_squares,
+            fisher=state.summaries.curvature.fisher.sum(axis=0),
+        )
 
-def iterate(problem: Problem, run: Run, tolerance: float) -> Run:
-    """Take one iteration. The objective does not fall."""
-    state, view, radius = run.state, run.profile, run.radius
-    near = not problem.is_large and (run.gain < _NEAR_GAIN or np.abs(run.move).max() < _NEAR_STEP)
-    # The last factorisation must hold curvature, for the standard errors.
-    order = 2 if near or run.slow or run.gain < _LAST * tolerance else 1
-    for attempt in range(_ATTEMPTS):
-        full = radius == _RADIUS
-        x, gain = (run.move, run.gain) if full else view.step(radius)
-        if gain <= tolerance / 10 or (attempt >= 2 and (view.stale or not view.exact)):
-            break
-        value = run.target if full else view.transform.point(x)
-        # β's own Newton step cannot be shortened with ψ's, so it is given up after two failures.
-        own, follow = view.beta_move[:, 0] * (attempt < 2), view.beta_move[:, 1:]
-        beta = state.beta + own - follow @ (x * view.transform.unit)
+    def _needs_observed_information(self, run: Run[State], tolerance: float) -> bool:
+        # The last factorisation must give it in any case, for the standard errors.
+        if run.slow or run.gain < _USUAL_CUT * tolerance:
+            return True
+        if self.problem.is_large:
+            return False
+        return run.gain < _NEAR_GAIN or np.abs(run.step.x).max() < _NEAR_STEP
+
+    def _take(self, run: Run[State], step: Step, failures: int, order: int) -> State:
+        """Factorise Σ where a step leads, and let β and the shapes settle there."""
+        problem = self.problem
+        beta = run.state.beta + run.model.beta_move(step.x, failures)
+        working = np.concatenate([beta, run.transform.point(step.x)])
+        state = problem.at(*problem.split(working), order)
+        earned = (state.objective - run.height) / step.gain
+        if step.gain <= SETTLED and _AS_PROMISED[0] < earned < _AS_PROMISED[1]:
+            return state
+        cut = _USUAL_CUT if problem.is_large else _SETTLING_CUT
+        return settle(problem, state, step.gain / cut)
+
+    def _with_exact_model(self, run: Run[State]) -> Run[State]:
+        """Stay where the run is, and factorise again for the observed information."""
+        state = run.state
         try:
-            trial = problem.at(beta, value[: len(state.psi)], value[len(state.psi) :], order)
-            # A small step that earns about what it promised leaves the cheap steps nothing.
-            if gain > SETTLED or not 0.75 < (trial.objective - state.objective) / gain < 1.15:
-                trial = settle(problem, trial, gain / (_LAST if problem.is_large else 20))
-            if trial.objective > state.objective:
-                after, earned = begin(problem, trial, run.path), trial.objective - state.objective
-                crawling = run.gain < _CRAWLING_GAIN and after.gain > run.gain / _CRAWLING_CUT
-                radius = radius / 2 if earned < gain / 4 else min(3 * radius, _RADIUS)
-                return replace(after, radius=radius, slow=run.slow or crawling)
+            fresh = self.problem.at(state.beta, state.psi, state.shape, 2)
+            again = self.begin(replace(fresh, objective=state.objective), run.path[:-1])
         except np.linalg.LinAlgError:
-            pass  # a step too far: shorten it
-        radius = min(radius, float(np.linalg.norm(x))) / 3
-    if view.exact and not view.stale:
-        return replace(run, stuck=True)
-    # The model of the likelihood may be at fault, so build the true one here.
-    try:
-        fresh = problem.at(state.beta, state.psi, state.shape, 2)
-        again = begin(problem, replace(fresh, objective=state.objective))
-    except np.linalg.LinAlgError:
-        return replace(run, stuck=True)
-    return replace(again, path=run.path, slow=True)
+            return replace(run, stuck=True)
+        return replace(again, slow=True)
+
+
+def quadratic_model(problem: Problem, state: State) -> QuadraticModel:
+    """Expand the objective around a state that holds derivatives, and profile β out."""
+    score, information, least_squares, exact = quadratic(problem, state)
+    space = problem.space
+    mean = slice(len(state.beta))
+    rest = slice(len(state.beta), None)
+    if space.form.full and not exact:
+        entries = state.psi[space.form.effects]
+        block = slice(mean.stop + space.form.effects.start, mean.stop + space.form.effects.stop)
+        information[block, block] += _factor_information(problem, entries, score[block])
+
+    # One solve gives both I_ββ⁻¹ s_β, in the first column, and I_ββ⁻¹ I_βθ.
+    right = np.concatenate([score[mean, None], information[mean, rest]], axis=1)
+    solved = solve_positive(information[mean, mean], right)
+    if solved is None:
+        solved = np.linalg.lstsq(least_squares, right)[0]
+    explained = right.T @ solved
+
+    transform = Transform.around(problem, state)
+    is_observed = np.array([exact] * len(state.psi) + [True] * len(state.shape))
+    profile_score, profile_information = transform.pull(
+        score[rest] - explained[1:, 0], information[rest, rest] - explained[1:, 1:], is_observed
+    )
+    if not math.isfinite(profile_score.sum() + profile_information.sum()):
+        raise np.linalg.LinAlgError("The score is not finite.")
+
+    beta_moved = state.shift @ least_squares @ state.shift
+    return QuadraticModel(
+        transform=transform,
+        score=profile_score,
+        information=profile_information,
+        beta_step=solved[:, 0],
+        beta_gain=float(explained[0, 0] / 2),
+        beta_slope=solved[:, 1:],
+        working_score=score[rest],
+        kind="observed" if exact else "average",
+        stale=bool(beta_moved > _STALE_BETA or abs(state.scale - 1) > _STALE_SCALE),
+    )
+
+
+def _factor_information(problem: Problem, entries: Array, score: Array) -> Array:
+    """Return the information that comes from squaring the Cholesky factor, B = LL′.
+
+    The average information treats Σ as linear in its parameters, and so lacks this term. At a
+    correlation of ±1 it is all the information that L's last pivot has.
+
+    Let S be twice the score in B. The score in L is then the lower triangle of SL, from which S
+    can be recovered. The second derivative in L_ij and L_kl gains S_ik where j = l. Only the
+    concave part of S is kept, so that the information stays positive definite.
+    """
+    form = problem.space.form
+    rows, columns = np.array(form.entries).T
+    factor = np.zeros((form.n_random, form.n_random))
+    factor[rows, columns] = entries
+    factor_score = np.zeros(factor.shape)
+    factor_score[rows, columns] = score
+    inverse, singular = lapack.dtrtri(factor, lower=1)
+    if singular:
+        return np.zeros((len(rows), len(rows)))
+    lower = np.tril(factor.T @ factor_score)  # the lower triangle of the symmetric L′SL
+    values, axes, _ = lapack.dsyev(inverse.T @ (lower + np.tril(lower, -1).T) @ inverse)
+    concave = (axes * np.maximum(-values, 0)) @ axes.T
+    return concave[rows[:, None], rows] * (columns[:, None] == columns)

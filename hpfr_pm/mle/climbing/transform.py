@@ -1,23 +1,30 @@
-"""Unit-free coordinates around a point, and a bounded Newton step in them."""
+"""Coordinates around a point, in which a step means the same whatever the data's units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from hpfr_pm.mle.problem import NOISE_FLOOR, Problem, State
 from hpfr_pm.parameter import Parameter, Ranges
 from hpfr_pm.symbolic import Array
 
+#: The exponential of a larger number overflows.
+_LARGEST_EXPONENT = 700
+#: A smaller trace has underflowed, which means that its parameter has no effect on Σ.
+_LEAST_TRACE = 1e-200
+#: An entry of the Cholesky factor has a unit of at least the root of this share of G's diagonal.
+_LEAST_EFFECT_SHARE = 1e-6
+
 
 @dataclass(frozen=True)
 class Transform:
-    """Coordinates x in which a step of 1 is large for every parameter.
+    """Coordinates x, zero at the present values, in which a step of 1 is large for any parameter.
 
-    A curved parameter is value + unit (eˣ − 1): a log scale where unit = value, and one that
-    reaches zero where the unit is larger. A straight one is value + unit x.
+    A parameter that is `curved` equals value + unit (eˣ − 1). That is the log scale where the unit
+    is the value, and a scale that can reach zero where the unit is larger. Any other parameter
+    equals value + unit x.
     """
 
     value: Array
@@ -39,20 +46,29 @@ class Transform:
 
     @classmethod
     def around(cls, problem: Problem, state: State) -> "Transform":
-        """Transform ψ and the shapes."""
+        """Transform ψ and the shapes, with units that also suit a variance at or near zero."""
         transform = cls.within(problem.ranges, np.concatenate([state.psi, state.shape]))
-        space, psi, level = problem.space, state.psi.tolist(), problem.level(state.psi)
+        space = problem.space
+        form = space.form
+        psi = state.psi.tolist()
+        noise = psi[form.noise_index]
+        level = problem.level(state.psi)
+
+        # The reciprocal of tr(Σ⁻¹ ∂Σ) is the least change in a variance that a subject's rows can
+        # show. For a random intercept of variance v, it is v + φ/n.
         traces = state.summaries.total_trace * state.scale**-space.degrees / len(state.distance)
         for index, trace in enumerate(traces.tolist()):
             if problem.parameters[index].kind in ("variance", "noise", "ratio"):
-                # 1 / trace is the least change that a subject can feel: v + φ/n for an intercept.
-                transform.unit[index] = max(psi[index], 1 / trace if trace > 1e-200 else 1.0)
-        if space.form.full:
-            rows = [i for i, _ in space.form.entries]
-            spread = space.effects_matrix(state.psi).diagonal() + psi[-1] / problem.lengths.mean()
-            transform.unit[space.form.effects] = np.sqrt(spread + 1e-6 * level)[rows]
-        floor = max(NOISE_FLOOR * (level + psi[-1]), transform.lower[len(psi) - 1])
-        transform.lower[len(psi) - 1] = min(floor, psi[-1])
+                least_change = 1 / trace if trace > _LEAST_TRACE else 1.0
+                transform.unit[index] = max(psi[index], least_change)
+
+        if form.full:
+            variances = space.effects_matrix(state.psi).diagonal() + noise / problem.lengths.mean()
+            deviations = np.sqrt(variances + _LEAST_EFFECT_SHARE * level)
+            transform.unit[form.effects] = deviations[[row for row, _ in form.entries]]
+
+        floor = max(NOISE_FLOOR * (level + noise), transform.lower[form.noise_index])
+        transform.lower[form.noise_index] = min(floor, noise)
         return transform
 
     def coordinate(self, value: Array) -> Array:
@@ -68,53 +84,25 @@ class Transform:
         return low, high
 
     def point(self, x: Array) -> Array:
-        """Return the values at x, exactly on a bound where x reaches one."""
-        shrunk = (self.value - self.unit) + self.unit * np.exp(np.minimum(x, 700))
-        value = np.where(self.curved, shrunk, self.value + self.unit * x)
+        """Return the values at x."""
+        growth = np.exp(np.minimum(x, _LARGEST_EXPONENT))
+        on_curve = (self.value - self.unit) + self.unit * growth
+        value = np.where(self.curved, on_curve, self.value + self.unit * x)
         value = np.minimum(np.maximum(value, self.lower), self.upper)
+        # Rounding must neither move a parameter that stays, nor leave one just off its bound.
         low, high = self.box
-        for reached, end in (x == 0, self.value), (x <= low, self.lower), (x >= high, self.upper):
-            np.copyto(value, end, where=reached)
+        np.copyto(value, self.value, where=x == 0)
+        np.copyto(value, self.lower, where=x <= low)
+        np.copyto(value, self.upper, where=x >= high)
         return value
 
     def pull(self, score: Array, information: Array, exact: Array | bool) -> tuple[Array, Array]:
-        """Express derivatives in x. The transform's own bend counts where they are `exact`."""
-        score, information = score * self.unit, information * (self.unit[:, None] * self.unit)
+        """Express a score and an information in x, by the chain rule.
+
+        A curved parameter has a second derivative in x, which adds a term to the observed
+        information. `exact` marks the parameters whose information is the observed one.
+        """
+        score = score * self.unit
+        information = information * (self.unit[:, None] * self.unit)
         information.flat[:: len(score) + 1] -= score * (self.curved & exact)
         return score, information
-
-
-def newton_step(
-    score: Array, information: Array, low: Array, high: Array, radius: float, exact: bool
-) -> tuple[Array, float]:
-    """Raise the quadratic model within a box, and return the step and the gain that it predicts.
-
-    No principal direction moves further than `radius`, so flat ones do not drown the others.
-    """
-    x, slope = np.zeros(len(score)), score
-    # So few numbers are quicker in lists than in arrays.
-    limits = list(zip(low.tolist(), high.tolist(), strict=True))
-    free = [
-        index
-        for index, ((down, up), push) in enumerate(zip(limits, score.tolist(), strict=True))
-        if not ((down >= -1e-12 and push <= 0) or (up <= 1e-12 and push >= 0))
-    ]
-    while free:
-        roots, axes, _ = lapack.dsyev(information.take(free, 0).take(free, 1))
-        pushes = slope.take(free) @ axes
-        along = np.minimum(np.abs(pushes) / np.maximum(np.abs(roots), 1e-9), radius)
-        if exact:  # leave a saddle, even with no slope to follow
-            along[roots < -1e-6] = radius
-        move = axes @ np.copysign(along, pushes)
-        room, first, end = np.inf, 0, 0.0
-        for index, way in zip(free, move.tolist(), strict=True):
-            limit = limits[index][way > 0]
-            if way and (share := (limit - x[index]) / way) < room:
-                room, first, end = share, index, limit
-        x[free] += min(max(room, 0), 1) * move
-        if room >= 1:
-            break
-        x[first] = end
-        free.remove(first)
-        slope = score - information @ x
-    return x, float((score - x @ information / 2) @ x)

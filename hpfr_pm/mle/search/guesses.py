@@ -1,4 +1,4 @@
-"""First guesses from the data alone: β, ψ, and a sample of the rows on which to try them."""
+"""First guesses of β and ψ, from the data alone."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,95 +7,119 @@ import numpy as np
 
 from hpfr_pm.families import StudentT
 from hpfr_pm.likelihood.summaries import Summaries, Whitened
-from hpfr_pm.mle.climbing.steps import beta_step
+from hpfr_pm.mle.climbing.steps import beta_step, first_shape
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.symbolic import Array
 
-#: A sample's matrices hold about this many entries. It pays on a table of three times as many.
-_SAMPLE_WORK = 25_000
-#: It keeps enough subjects for their variance, and enough rows a mean column for β.
-_SAMPLE_SUBJECTS, _ROWS_A_COLUMN = 12, 10
-#: A longer subject is thinned in runs of three rows, which still show a short lengthscale.
-_SAMPLE_LENGTH = 60
-_GOLDEN = (np.sqrt(5) - 1) / 2
 #: A subject with this many times the median mean square bends least squares so far that the
 #: others' distances, found by moving β back from there, can be lost to rounding.
 _WILD = 30
-#: The noise's least starting share, beside 1 for each other variance: from less, it rises slowly.
+#: The most reweighting steps that take the first β away from such a subject.
+_ROBUST_STEPS = 20
+#: A median distance below this means that most subjects are fitted exactly.
+_NO_DISTANCE = 1e-30
+#: The noise's least starting share, beside 1 for each other variance. From less, it rises slowly.
 LITTLE_NOISE = 0.02
-#: The widest starts stay these factors inside a parameter's bounds, where the likelihood is flat.
-_ABOVE_LOWER, _BELOW_UPPER = 10, 100
+#: The shortest start is this many times a length's lower bound, where the likelihood is flat.
+_ABOVE_LOWER = 10
+#: The longest start is the upper bound over this number, for the same reason.
+_BELOW_UPPER = 100
 #: Further starts for a length lie about this far apart in its log, the width of a weak peak.
 _APART = 0.5
+#: Multiples of these irrational numbers, modulo 1, spread evenly over a cube.
+_LATTICE_STEPS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
+#: Further starts begin this far along that lattice, so that they differ from the usual ones.
+_LATTICE_OFFSET = 100
+#: A length has this many usual starts. A period has more, and so needs more of the lattice.
+_STARTS_OF_A_LENGTH = 4
 
 
-def sample(problem: Problem) -> Problem | None:
-    """Return a problem of some of the rows, if trying starts on all of them would be slow."""
-    rows, columns = problem.space.design.rows, problem.mean.shape[1]
-    if problem.plan.work < 3 * _SAMPLE_WORK:
-        return None
-    run = (np.arange(len(rows.code)) - rows.starts[rows.code]) // 3
-    kept = (run * _GOLDEN) % 1 < (_SAMPLE_LENGTH / rows.counts)[rows.code]
-    counts = np.bincount(rows.code, kept)
-    share = max(_SAMPLE_WORK / (counts @ counts), _ROWS_A_COLUMN * columns / counts.sum())
-    count = min(max(int(np.ceil(share * len(counts))), _SAMPLE_SUBJECTS), len(counts))
-    # Evenly through the subjects by size of residual, so that labels and row order play no part.
-    order = np.argsort(np.add.reduceat(problem.residual**2, rows.starts) / rows.counts)
-    kept &= np.isin(rows.code, order[((np.arange(count) + 0.5) * len(counts) / count).astype(int)])
-    if kept.mean() > 0.5:
-        return None
-    part = Problem.build(problem.space, problem.solver, problem.plan.backend, kept)
-    # A sample says little of the shapes, and any heavy tail keeps outliers from choosing the start.
-    family = StudentT(nu=10) if problem.family.parameters else problem.family
-    return replace(part, family=family, penalty=problem.penalty)
+def first_guesses(problem: Problem) -> list[Array]:
+    """Return the usual starts as working vectors, before any step has been taken from them."""
+    beta, points = even_shares(problem, None)
+    return [np.concatenate([beta, psi, first_shape(problem)]) for psi in points]
+
+
+def even_shares(problem: Problem, places: Sequence[float] | None) -> tuple[Array, list[Array]]:
+    """Return a first β, and for each place of the lengths a ψ that shares the variance evenly."""
+    beta, size = first_mean(problem)
+    noise = noise_share(problem, size)
+    return beta, [covariance(problem, size, row, noise) for row in kernel_values(problem, places)]
 
 
 def first_mean(problem: Problem) -> tuple[Array, float]:
     """Return a starting β and a size for Σ: least squares, with wild subjects weighted down."""
-    counts, size = problem.plan.counts, problem.mean.shape[1]
-    beta, starts = np.zeros(size), np.cumsum(counts) - counts
-    squares = np.add.reduceat(problem.residual**2, starts) / counts
-    typical = float(np.median(squares))
-    if not problem.family.parameters or squares.max() < _WILD * typical:
-        return beta, float(squares @ counts / counts.sum())
-    columns = np.vstack([np.column_stack([problem.mean, problem.residual]), np.zeros(size + 1)])
-    blocks = [(block.subjects, block.gather(columns)) for block, _ in problem.plan.tasks]
-    plain = Summaries(np.zeros(len(counts)), Whitened(blocks), np.empty((len(counts), 0)), None)
-    robust, none = replace(problem, family=StudentT(nu=1.0)), np.empty(0)
-    state = robust.moved(plain, beta, np.ones(problem.space.form.size), none, beta, typical or 1.0)
-    for _ in range(20):  # until the scale no longer halves
-        state = beta_step(robust, state, rescale=False)
+    counts = problem.plan.counts
+    beta = np.zeros(problem.mean.shape[1])  # The working β is measured from least squares.
+    mean_squares = np.add.reduceat(problem.residual**2, np.cumsum(counts) - counts) / counts
+    typical = float(np.median(mean_squares))
+    if not problem.family.parameters or mean_squares.max() < _WILD * typical:
+        return beta, float(mean_squares @ counts / counts.sum())
+
+    # Fit Cauchy subjects whose Σ is a multiple of the identity, which needs no factorisation.
+    cauchy = replace(problem, family=StudentT(nu=1.0))
+    psi = np.ones(problem.space.form.size)
+    state = cauchy.moved(_independent_rows(problem), beta, psi, np.empty(0), beta, typical or 1.0)
+    for _ in range(_ROBUST_STEPS):
+        state = beta_step(cauchy, state, rescale=False)
         change = float(np.median(state.distance / counts))
-        if not 1e-30 < change < 0.5:
-            break
-        state = robust.step(state, scale=change)
+        if not _NO_DISTANCE < change < 0.5:
+            break  # The scale no longer halves.
+        state = cauchy.step(state, scale=change)
     return state.beta, state.scale
+
+
+def _independent_rows(problem: Problem) -> Summaries:
+    """Return what a factorisation would give if every Σ were the identity."""
+    n_subjects = len(problem.lengths)
+    # Blocks read their padding from a last row of zeros.
+    columns = np.pad(np.column_stack([problem.mean, problem.residual]), ((0, 1), (0, 0)))
+    blocks = [(block.subjects, block.gather(columns)) for block, _ in problem.plan.tasks]
+    return Summaries(np.zeros(n_subjects), Whitened(blocks), np.empty((n_subjects, 0)), None)
 
 
 def noise_share(problem: Problem, size: float) -> float:
     """Return the noise's share beside 1 for each other variance: less where curves are smooth."""
-    steps = np.delete(np.diff(problem.residual), np.cumsum(problem.plan.counts)[:-1] - 1)
-    # A step from one row to the next holds the noise twice, and whatever else moves.
-    most = steps @ steps / (2 * len(steps) * size) if len(steps) else 1.0
-    others = max(int(np.count_nonzero(problem.space.degrees)) - 1, 1)
-    return float(np.clip(others * most / max(1 - most, 1e-3), LITTLE_NOISE, 1))
+    between_subjects = np.cumsum(problem.plan.counts)[:-1] - 1
+    changes = np.delete(np.diff(problem.residual), between_subjects)
+    if not len(changes):
+        return 1.0
+    # A change from one row to the next holds the noise twice, and whatever else moves.
+    most = changes @ changes / (2 * len(changes) * size)
+    if most >= 1:
+        return 1.0
+    other_variances = max(int(np.count_nonzero(problem.space.degrees)) - 1, 1)
+    return float(np.clip(other_variances * most / (1 - most), LITTLE_NOISE, 1))
 
 
-def covariance(problem: Problem, size: float, values: Array, noise: float, main: int = -1) -> Array:
-    """Return ψ with these `values` where it holds no variance, and `size` shared among the rest.
+def covariance(
+    problem: Problem, size: float, values: Array, noise: float, main: int | None = None
+) -> Array:
+    """Return a ψ in which a row's variance is `size`, and all else is as in `values`.
 
-    Each variance has a share of 1, and the noise of `noise`. That at `main` has nearly all.
+    Each variance has a share of 1, and the noise has the share `noise`. If `main` is given, the
+    variance at that place in ψ has nearly all.
     """
-    form, degrees = problem.space.form, problem.space.degrees
-    shares = np.append(degrees[:-1] > 0, noise)
-    shares[form.effects] = [i == j for i, j in form.entries]
-    if main >= 0:
+    form = problem.space.form
+    degrees = problem.space.degrees
+    shares = (degrees > 0).astype(float)
+    shares[form.noise_index] = noise
+    shares[form.effects] = [row == column for row, column in form.entries]
+    if main is not None:
         shares[main] = 1 / LITTLE_NOISE
     shares *= size / shares.sum()
-    bare = np.where(degrees > 0, 0.0, values)
-    base, psi = problem.level(bare), np.append(bare[:-1], shares[-1])
-    for index in np.flatnonzero(shares[:-1]):
-        unit = problem.level(np.where(np.arange(len(psi)) == index, 1.0, bare)) - base
+
+    no_variances = np.where(degrees > 0, 0.0, values)
+    fixed_level = problem.level(no_variances)
+    psi = no_variances.copy()
+    for index in np.flatnonzero(shares):
+        if index == form.noise_index:
+            psi[index] = shares[index]
+            continue
+        # Find how much of a row's variance this entry gives when it is 1.
+        alone = no_variances.copy()
+        alone[index] = 1.0
+        unit = problem.level(alone) - fixed_level
         psi[index] = (shares[index] / unit) ** degrees[index] if unit > 0 else 0
     return psi
 
@@ -103,26 +127,39 @@ def covariance(problem: Problem, size: float, values: Array, noise: float, main:
 def kernel_values(problem: Problem, places: Sequence[float] | None = None) -> Array:
     """Return rows like ψ, of ones but for the lengths and periods, which are at these `places`.
 
-    From 0 to 1 runs through a parameter's own starts, the default; −1 and 2 are near its bounds.
+    Places from 0 to 1 run through a parameter's own starts, which are the default. The places −1
+    and 2 are near its bounds.
     """
-    searched, usual = np.flatnonzero(problem.searched), places is None
+    searched = np.flatnonzero(problem.searched)
     if not len(searched):
-        return np.ones((1, len(problem.searched)))
-    count = max(len(problem.parameters[index].starts) for index in searched)
-    table = np.tile(np.linspace(0, 1, count) if places is None else places, (len(searched), 1)).T
-    if len(searched) > 1 and len(table) > 1:
-        # Beside the diagonal, a lattice that spreads evenly over the combinations.
-        steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[np.arange(len(searched)) % 8]
-        order = np.arange(3 * len(searched) + (count if count > 4 else 0)) + 100 * (not usual)
-        lattice = (0.5 + np.outer(order, steps)) % 1
-        table = np.vstack([table, table.min() + np.ptp(table) * lattice])
-    result = np.ones((len(table), len(problem.searched)))
+        return np.ones((1, problem.space.form.size))
+    table = _combinations(problem, searched, places)
+    result = np.ones((len(table), problem.space.form.size))
     for index, place in zip(searched, table.T, strict=True):
-        p = problem.parameters[index]
-        logs = np.log([p.lower * _ABOVE_LOWER, *sorted(p.starts), p.upper / _BELOW_UPPER])
-        knots = [-1, *np.linspace(0, 1, len(p.starts)), 2]
+        parameter = problem.parameters[index]
+        shortest = parameter.lower * _ABOVE_LOWER
+        longest = parameter.upper / _BELOW_UPPER
+        logs = np.log([shortest, *sorted(parameter.starts), longest])
+        knots = [-1, *np.linspace(0, 1, len(parameter.starts)), 2]
         result[:, index] = np.exp(np.interp(place, knots, logs))
-    if len(searched) > 1 or usual:
+    if len(searched) > 1 or places is None:
         return result
+    # Of lengths that lie close together, one is enough.
     logs = np.log(result[:, searched[0]] / result[0, searched[0]])
     return result[np.unique(np.round(logs / _APART), return_index=True)[1]]
+
+
+def _combinations(problem: Problem, searched: Array, places: Sequence[float] | None) -> Array:
+    """Return a place for each searched parameter, (starts, parameters).
+
+    First all parameters take the same place. Then a lattice spreads over the other combinations.
+    """
+    count = max(len(problem.parameters[index].starts) for index in searched)
+    table = np.tile(np.linspace(0, 1, count) if places is None else places, (len(searched), 1)).T
+    if len(searched) == 1 or len(table) == 1:
+        return table
+    order = np.arange(3 * len(searched) + (count if count > _STARTS_OF_A_LENGTH else 0))
+    if places is not None:
+        order += _LATTICE_OFFSET
+    lattice = (0.5 + np.outer(order, np.resize(_LATTICE_STEPS, len(searched)))) % 1
+    return np.vstack([table, table.min() + np.ptp(table) * lattice])

@@ -1,138 +1,170 @@
 """Generators of starts. Each knows one way in which a likelihood comes to have several maxima.
 
 A generator sees the best peak so far, and yields nothing where its kind of maximum is unlikely.
+A *place* says where a lengthscale starts: 0 is about the gap between rows, and 1 about their range.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from hpfr_pm.mle.climbing import steps
-from hpfr_pm.mle.climbing.degeneracy import is_degenerate
-from hpfr_pm.mle.climbing.ecme import Run
+from hpfr_pm.mle.climbing.poles import is_pole
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.mle.search import guesses
 from hpfr_pm.mle.search.peak import Peak
 from hpfr_pm.symbolic import Array
 
-#: Up to this many subjects, or rows, any one of them can make a maximum of its own.
-_FEW, _FEW_ROWS = 15, 60
-#: A start with the best run's covariance is tried only if it is less than this far below.
-_BEHIND = 15
-#: The family's likeliest guesses are tried, up to this many.
-_GUESSES = 4
-#: Places among a length's starts, as `guesses.kernel_values` reads them.
-_SHORT, _ALL = (-0.75, -0.4, 0, 0.33), (-0.9, -0.6, -0.3, 0, 0.17, 0.33, 0.5, 0.67, 0.83, 1, 1.5, 2)
-#: Some noise is this share of the least that a subject can feel; less than half of it is none.
-_SOME = 0.2
+#: With up to this many subjects, any one of them can make a maximum of its own.
+_FEW_SUBJECTS = 15
+#: With up to this many rows, so can any one variance.
+_FEW_ROWS = 60
+#: A start that has the best run's covariance is tried only if it is less than this far below it.
+_MOST_BEHIND = 15
+#: The most of the family's guesses that are tried.
+_MOST_GUESSES = 4
+#: The places at which a kernel is short enough to pass for noise.
+_SHORT_PLACES = (-0.75, -0.4, 0, 0.33)
+#: Places that scan a lengthscale's whole range, most densely where the data can see it.
+_ALL_PLACES = (-0.9, -0.6, -0.3, 0, 0.17, 0.33, 0.5, 0.67, 0.83, 1, 1.5, 2)
+#: The one place that is tried where the variances are what differs between starts.
+_TYPICAL_PLACE = 0.33
+#: A noise variance that has vanished restarts at this share of the least that a subject can show.
+_SOME_NOISE = 0.2
 #: Curves are smooth if the noise is under this share of a row's variance.
-_SMOOTH = 0.01
-#: A sharp kernel that leaves the noise under this share of the rows follows the detail already.
-_RESOLVED = 1 / 3
-#: A narrow maximum is sought at these fractions of the best lengths, with this of the noise.
-_FINER, _QUIETER = (1 / 2, 1 / 4, 1 / 8), 1e-3
-#: A start is settled to this gain, in all and for each subject: ψ will soon move by more.
-_ROUGH, _ROUGH_EACH = 0.5, 0.01
+_SMOOTH_NOISE = 0.01
+#: A kernel follows the curves' detail if the noise has under this share of the degrees of freedom.
+_DETAIL_FOLLOWED = 1 / 3
+#: Finer detail is sought at these fractions of the best lengths.
+_FINER_LENGTHS = (1 / 2, 1 / 4, 1 / 8)
+#: It is sought with this share of the best noise variance.
+_FINER_NOISE = 1e-3
+#: At a start, β and the shapes are fitted only to this gain, because ψ will soon move by more.
+_START_GAIN = 0.5
+#: That gain grows by this much for each subject.
+_START_GAIN_A_SUBJECT = 0.01
 
 
 def at(problem: Problem, beta: Array, points: Iterable[Array]) -> Iterator[State]:
     """Yield a state at each ψ that factorises, with β, Σ's scale and the shapes roughly fitted."""
+    enough = _START_GAIN + _START_GAIN_A_SUBJECT * len(problem.lengths)
     for psi in points:
-        with suppress(np.linalg.LinAlgError):
+        try:
             state = problem.at(beta, psi, steps.first_shape(problem), 1)
             if problem.shapes:
-                state = steps.beta_step(problem, state, problem.space.scalable, 2 * _ROUGH)
+                state = steps.beta_step(problem, state, problem.space.scalable, 2 * _START_GAIN)
                 state = steps.best(state, *steps.guessed_shapes(problem, state, 1))
-            yield steps.settle(problem, state, _ROUGH + _ROUGH_EACH * len(problem.lengths))
+            state = steps.settle(problem, state, enough)
+        except np.linalg.LinAlgError:
+            continue
+        yield state
 
 
 def usual(problem: Problem) -> Iterator[State]:
     """Share the variance evenly, at lengths from the gap between rows to their range."""
-    return _even(problem, (0, 1) if problem.has_broad_peaks else None)
+    places = (0, 1) if problem.has_broad_peaks else None
+    return at(problem, *guesses.even_shares(problem, places))
 
 
-def middle_length(problem: Problem, peak: Peak) -> Iterator[State]:
-    """Start between the two ends, where those alone were tried and found no sharp peak."""
-    if problem.has_broad_peaks and not peak.is_sharp:
-        yield from _even(problem, [0.5])
+def middle_length(peak: Peak) -> Iterator[State]:
+    """Start between the two ends, where those alone were tried and left the length in doubt."""
+    if peak.problem.has_broad_peaks and not peak.is_well_determined:
+        yield from at(peak.problem, *guesses.even_shares(peak.problem, [0.5]))
 
 
-def other_lengths(problem: Problem, peak: Peak) -> Iterator[State]:
-    """Keep the variances and scan the lengths: a weak kernel has peaks anywhere."""
-    if not peak.is_clear:
-        rows = np.where(problem.searched, guesses.kernel_values(problem, _ALL), peak.run.state.psi)
-        yield from _close(peak.run, at(problem, peak.run.state.beta, rows))
+def other_lengths(peak: Peak) -> Iterator[State]:
+    """Keep the variances and scan the lengths, because a weak kernel can have a peak anywhere."""
+    if peak.has_no_rival_length:
+        return
+    problem = peak.problem
+    best = peak.run.state
+    points = np.where(problem.searched, guesses.kernel_values(problem, _ALL_PLACES), best.psi)
+    yield from _not_far_behind(peak, at(problem, best.beta, points))
 
 
-def kernel_as_noise(problem: Problem, peak: Peak) -> Iterator[State]:
-    """Give the noise's part to a short kernel: the closest rows alone may tell the two apart."""
-    if not peak.is_alone:
-        yield from _afresh(problem, peak.run, _SHORT, guesses.LITTLE_NOISE, [-1])
+def kernel_as_noise(peak: Peak) -> Iterator[State]:
+    """Give the noise's part to a short kernel. Only the closest rows can tell the two apart."""
+    if not peak.has_no_rival:
+        yield from _from_first_guesses(peak, _SHORT_PLACES, guesses.LITTLE_NOISE, [None])
 
 
-def some_noise(problem: Problem, peak: Peak) -> Iterator[State]:
-    """Give back some noise: two close rows that happen to agree make a peak at none."""
-    psi, last = peak.run.state.psi, len(peak.run.state.psi) - 1
-    if psi[-1] < _SOME / 2 * (felt := peak.run.profile.transform.unit[last]):
-        yield from _close(
-            peak.run, at(problem, peak.run.state.beta, [np.append(psi[:-1], _SOME * felt)])
-        )
+def some_noise(peak: Peak) -> Iterator[State]:
+    """Give back some noise, because two close rows that happen to agree make a peak at none."""
+    noise = peak.problem.space.form.noise_index
+    psi = peak.run.state.psi.copy()
+    restart = _SOME_NOISE * peak.run.transform.unit[noise]
+    if psi[noise] < restart / 2:
+        psi[noise] = restart
+        yield from _not_far_behind(peak, at(peak.problem, peak.run.state.beta, [psi]))
 
 
-def finer_detail(problem: Problem, peak: Peak) -> Iterator[State]:
-    """Take the noise of smooth curves for detail: a shorter length may have a narrow peak."""
-    psi, searched = peak.run.state.psi.copy(), problem.searched
-    resolved = peak.noise_freedom < _RESOLVED and peak.is_sharp
-    if searched.any() and not resolved and psi[-1] < _SMOOTH * problem.level(psi):
-        psi[-1] = max(psi[-1] * _QUIETER, peak.run.profile.transform.lower[len(psi) - 1])
-        rows = [np.where(searched, psi * fraction, psi) for fraction in _FINER]
-        longest = guesses.kernel_values(problem, [1])[0]
-        yield from at(
-            problem, peak.run.state.beta, (r for r in rows if (r < longest)[searched].any())
-        )
+def finer_detail(peak: Peak) -> Iterator[State]:
+    """Treat the noise of smooth curves as detail, for which a shorter length has a narrow peak."""
+    problem = peak.problem
+    searched = problem.searched
+    noise = problem.space.form.noise_index
+    psi = peak.run.state.psi.copy()
+    if not searched.any() or psi[noise] >= _SMOOTH_NOISE * problem.level(psi):
+        return
+    if peak.noise_freedom < _DETAIL_FOLLOWED and peak.is_well_determined:
+        return
+    psi[noise] = max(psi[noise] * _FINER_NOISE, peak.run.transform.lower[noise])
+    longest = guesses.kernel_values(problem, [1])[0]
+    points = [np.where(searched, psi * fraction, psi) for fraction in _FINER_LENGTHS]
+    within_range = [point for point in points if (point < longest)[searched].any()]
+    yield from at(problem, peak.run.state.beta, within_range)
 
 
-def one_variance(problem: Problem, peak: Peak) -> Iterator[State]:
+def one_variance(peak: Peak) -> Iterator[State]:
     """Let each variance in turn carry almost everything, where few rows must tell them apart."""
-    if len(problem.residual) <= _FEW_ROWS or is_degenerate(problem, peak.run):
-        yield from _afresh(problem, peak.run, [0.33], 1.0, np.flatnonzero(problem.space.degrees))
+    problem = peak.problem
+    if len(problem.residual) <= _FEW_ROWS or is_pole(problem, peak.run):
+        variances = np.flatnonzero(problem.space.degrees).tolist()
+        yield from _from_first_guesses(peak, [_TYPICAL_PLACE], 1.0, variances)
 
 
-def other_means(problem: Problem, peak: Peak) -> Iterator[State]:
+def other_means(peak: Peak) -> Iterator[State]:
     """Fit the mean without each of a few subjects, or to it alone: it may pass for the typical."""
+    problem = peak.problem
     few_rows = len(problem.residual) <= _FEW_ROWS
-    if problem.family.parameters and (few_rows or len(problem.lengths) <= _FEW):
-        each = np.eye(len(problem.lengths), dtype=bool)
-        for kept in [*~each, *each] if few_rows else ~each:
-            if state := steps.refitted_mean(problem, peak.run.state, kept):
-                yield from _close(peak.run, [steps.settle(problem, state)])
+    few_subjects = len(problem.lengths) <= _FEW_SUBJECTS
+    if not problem.family.parameters or not (few_rows or few_subjects):
+        return
+    alone = np.eye(len(problem.lengths), dtype=bool)
+    for kept in [*~alone, *alone] if few_rows else ~alone:
+        state = steps.refitted_mean(problem, peak.run.state, kept)
+        if state is not None:
+            yield from _not_far_behind(peak, [steps.settle(problem, state)])
 
 
-def other_shapes(problem: Problem, peak: Peak) -> Iterator[State]:
-    """Try the family's guesses: each cut into narrow and wide subjects can have a peak."""
-    states = steps.guessed_shapes(problem, peak.run.state)[:_GUESSES]
-    if states and steps.with_normal_tails(problem, peak.run.state).objective > peak.run.height - 1:
-        states.append(problem.step(peak.run.state, shape=steps.first_shape(problem)))
-    yield from (steps.settle(problem, state) for state in _close(peak.run, states))
+def other_shapes(peak: Peak) -> Iterator[State]:
+    """Try the family's guesses, since each cut into narrow and wide subjects can have a peak."""
+    problem = peak.problem
+    best = peak.run.state
+    states = steps.guessed_shapes(problem, best)[:_MOST_GUESSES]
+    # A peak that is hardly better than the normal limit may hide one with heavier tails.
+    if states and steps.with_normal_tails(problem, best).objective > peak.run.height - 1:
+        states.append(problem.step(best, shape=steps.first_shape(problem)))
+    for state in _not_far_behind(peak, states):
+        yield steps.settle(problem, state)
 
 
-def _even(problem: Problem, places: Sequence[float] | None) -> Iterator[State]:
-    beta, size = guesses.first_mean(problem)
-    noise, values = guesses.noise_share(problem, size), guesses.kernel_values(problem, places)
-    return at(problem, beta, (guesses.covariance(problem, size, row, noise) for row in values))
+def _not_far_behind(peak: Peak, states: Iterable[State]) -> Iterator[State]:
+    return (state for state in states if state.objective > peak.run.height - _MOST_BEHIND)
 
 
-def _close(best: Run, states: Iterable[State]) -> Iterator[State]:
-    return (state for state in states if state.objective > best.height - _BEHIND)
-
-
-def _afresh(
-    problem: Problem, best: Run, places: Iterable[float], noise: float, mains: Iterable[int]
+def _from_first_guesses(
+    peak: Peak, places: Sequence[float], noise: float, mains: Iterable[int | None]
 ) -> Iterator[State]:
-    (beta, size), values = guesses.first_mean(problem), guesses.kernel_values(problem, [*places])
-    values[:, problem.space.form.ratios] = best.state.psi[problem.space.form.ratios]
-    points = (guesses.covariance(problem, size, row, noise, i) for i in mains for row in values)
+    """Start afresh as `guesses.covariance` says, keeping only the peak's `scale` options."""
+    problem = peak.problem
+    ratios = problem.space.form.ratios
+    beta, size = guesses.first_mean(problem)
+    values = guesses.kernel_values(problem, places)
+    values[:, ratios] = peak.run.state.psi[ratios]
+    points = (
+        guesses.covariance(problem, size, row, noise, main) for main in mains for row in values
+    )
     return at(problem, beta, points)
 
 

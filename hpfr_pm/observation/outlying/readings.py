@@ -27,9 +27,21 @@ MOST_INFLATION = 1e12
 #: The share that stands for zero, at which the odds of being outlying have no logarithm.
 _NO_SHARE = 1e-300
 
-_SHARE = Parameter("noise.share", "ratio", 1e-10, _MOST_ESTIMATED_SHARE, limits=(0.0, MOST_SHARE))
+_SHARE = Parameter(
+    "noise.share",
+    "ratio",
+    1e-10,
+    _MOST_ESTIMATED_SHARE,
+    limits=(0.0, MOST_SHARE),
+    caps=(True, False),
+)
 _INFLATION = Parameter(
-    "noise.inflation", "positive", LEAST_INFLATION, MOST_INFLATION, limits=(1.0, inf)
+    "noise.inflation",
+    "positive",
+    LEAST_INFLATION,
+    MOST_INFLATION,
+    limits=(1.0, inf),
+    caps=(False, True),
 )
 
 #: The inflation at which a search starts when no row looks wild.

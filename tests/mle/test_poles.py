@@ -116,3 +116,79 @@ def test_sampling_warns_before_it_starts_from_a_pole():
     # The tests raise each warning, so this one stops the call before any draw.
     with pytest.raises(hp.ConvergenceWarning, match=f"starts from a fit that failed.*{POLE}"):
         trees(family=hp.StudentT(nu=1)).sample(progress=False)
+
+
+def floored(sleep):
+    return sleep.assign(y=(sleep.Reaction - 300).clip(lower=0))
+
+
+def change_from_baseline():
+    data = dataset("nlme", "Orthodont")
+    first = data.groupby("Subject")["distance"].transform("first")
+    return data.assign(y=data.distance - first, visit=data.age.astype(str).str.zfill(2))
+
+
+def assert_pole(model, cause, **options):
+    with pytest.warns(hp.ConvergenceWarning, match=f"{POLE}.*{cause}"):
+        assert not model.fit(progress=False, **options).converged
+
+
+@pytest.mark.parametrize("family", ["normal", "t"])
+def test_ties_at_a_floor_are_named_as_the_cause(sleep, family):
+    options = {"subject": "Subject", "time": "Days", "noise": hp.OutlyingReadings()}
+    model = hp.HPFR("y ~ Days", floored(sleep), family=family, **options)
+    assert_pole(model, "102 of 180 responses are tied at 0.*censored=")
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("family", ["normal", "t"])
+@pytest.mark.parametrize("option", ["scale", "noise_scale"])
+def test_baseline_rows_of_zero_are_named_as_the_cause(option, family, method):
+    options = {"subject": "Subject", "time": "age", "kernel": None, "family": family}
+    model = hp.HPFR("y ~ visit * Sex", change_from_baseline(), **options, **{option: "visit"})
+    assert_pole(model, "Drop those 27 baseline rows", method=method)
+
+
+def test_without_its_baseline_rows_a_change_has_the_right_error():
+    data = change_from_baseline().query("age > 8")
+    options = {"subject": "Subject", "time": "age", "kernel": None, "family": "normal"}
+    fit = hp.HPFR("y ~ visit * Sex", data, scale="visit", **options).fit()
+    contrast = fit.contrasts("Sex", at={"visit": "14"}).iloc[0]
+    assert fit.converged
+    assert contrast["se"] == pytest.approx(0.811, abs=0.002)
+
+
+def test_baseline_rows_are_a_pole_under_censoring_too():
+    data = change_from_baseline()
+    data = data.assign(flag=(data.y > 6).astype(int), y=data.y.clip(upper=6))
+    options = {"subject": "Subject", "time": "age", "kernel": None, "family": "normal"}
+    model = hp.HPFR("y ~ visit * Sex", data, scale="visit", censored="flag", **options)
+    assert_pole(model, "baseline rows")
+
+
+def test_baseline_rows_are_a_pole_of_an_unstructured_covariance():
+    options = {"random": "0 + visit", "random_cov": "full", "kernel": None, "family": "normal"}
+    data = change_from_baseline()
+    model = hp.HPFR("y ~ visit * Sex", data, subject="Subject", time="age", **options)
+    assert_pole(model, "baseline rows", method="reml")
+
+
+def test_a_noise_that_vanishes_at_one_visit_is_an_ordinary_boundary():
+    # The first reading is the subject's own level, so the likelihood has a finite limit there.
+    rng = np.random.default_rng(1)
+    level = rng.normal(size=(40, 1))
+    y = level + rng.normal(size=(40, 3)) * [0, 1, 1] + level * [0, 0.5, 0.5]
+    data = pd.DataFrame({"id": np.repeat(range(40), 3), "t": np.tile(range(3), 40), "y": y.ravel()})
+    options = {"subject": "id", "time": "t", "kernel": None, "family": "normal"}
+    fit = hp.HPFR("y ~ t", data, noise_scale="I(t == 0)", **options).fit()
+    assert fit.converged
+    assert fit.params.filter(like="noise_scale").item() < -4
+
+
+def test_visits_off_schedule_are_refused_as_a_factor():
+    rng = np.random.default_rng(0)
+    days = np.tile(np.arange(5) * 90, 100) + rng.integers(-14, 15, 500)
+    data = pd.DataFrame({"id": np.repeat(range(100), 5), "t": days, "y": rng.normal(size=500)})
+    options = {"random": "0 + C(t)", "random_cov": "full", "kernel": None}
+    with pytest.raises(hp.DataError, match=r"parameters for 500 rows.*scheduled visit"):
+        hp.HPFR("y ~ t", data, subject="id", time="t", **options).fit()

@@ -1,0 +1,29 @@
+"""What fitting leaves behind: a maximum with its information, or draws from the posterior."""
+
+from hpfr_pm.solution.base import Solved
+from hpfr_pm.solution.maximum import (
+    METHODS,
+    IntegratedSolution,
+    Results,
+    Solution,
+    from_climb,
+    log_likelihood,
+    solution_of,
+    solve,
+)
+from hpfr_pm.solution.posterior import POSTERIOR_SETS, PosteriorDraws, sampler_inputs
+
+__all__ = [
+    "METHODS",
+    "POSTERIOR_SETS",
+    "IntegratedSolution",
+    "PosteriorDraws",
+    "Results",
+    "Solution",
+    "Solved",
+    "from_climb",
+    "log_likelihood",
+    "sampler_inputs",
+    "solution_of",
+    "solve",
+]
