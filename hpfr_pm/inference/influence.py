@@ -31,10 +31,11 @@ def influence(solution: Solution, subjects: Any, progress: bool | None = None) -
     known = solution.design.rows.subjects
     keep = np.ones(len(known), dtype=bool)
     keep[places(known, subjects)] = False
-    rest = (
-        solution if keep.all() else solution.refit(solution.likelihood.on_subjects(keep), progress)
-    )
-    before, after = solution.results.params, rest.results.params
+    rest = solution
+    if not keep.all():
+        rest = solution.refit(solution.likelihood.on_subjects(keep), progress)
+    before = solution.results.params
+    after = rest.results.params
     change = after - before
     columns = {
         "estimate": before,

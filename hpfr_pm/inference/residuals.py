@@ -18,15 +18,20 @@ Measure = Callable[[History, Array, Array], Array]
 
 
 def _marginal(solution: Solution) -> Array:
-    design, beta = solution.design, solution.estimate.working[: solution.space.n_mean]
+    """Return e = y − μ, in which an outlying or censored row is at its expected exact value."""
+    design = solution.design
+    beta = solution.estimate.working[: solution.space.n_mean]
     return design.residual - solution.shift - design.whitened_mean @ beta
 
 
 def by_subject(solution: Solution, measure: Measure, chosen: Array | None = None) -> Array:
     """Measure each of `design.rows`, for the subjects that a mask marks, or for all."""
-    rows, values = solution.design.rows, _marginal(solution)
+    rows = solution.design.rows
+    values = _marginal(solution)
     if chosen is not None:
-        rows, values = rows.take(chosen[rows.code]), values[chosen[rows.code]]
+        kept = chosen[rows.code]
+        rows = rows.take(kept)
+        values = values[kept]
     points = solution.space.points(rows)
     for group in patterns(rows, points):
         # Subjects with the same points share a factor, and take a column each.
@@ -48,10 +53,12 @@ def residuals(solution: Solution, kind: str) -> pd.Series:
     check_choice("kind", kind, KINDS)
 
     def conditional(history: History, marginal: Array, points: Array) -> Array:
+        """Return the noise's conditional mean, which is its variance times Σ⁻¹e."""
         return solution.solver.noise(solution.psi[None], points).T * history.solve(marginal)[0]
 
-    design, measure = solution.design, whitened if kind == "whitened" else conditional
+    design = solution.design
+    measure = whitened if kind == "whitened" else conditional
     values = _marginal(solution) if kind == "marginal" else by_subject(solution, measure)
-    if kind != "whitened":  # an outlying reading's excess is part of its error
+    if kind != "whitened":  # An outlying reading's excess is part of its error.
         values = values + solution.shift * (design.rows.side == 0)
     return pd.Series(values[np.argsort(design.rows.position)], design.data.index, name=kind)

@@ -24,13 +24,16 @@ def table(solution: Solution) -> pd.DataFrame:
 @single_threaded_blas()
 def random_effects(solution: Solution) -> pd.DataFrame:
     """Return E[b | y] = B W′ S Σ⁻¹e, which does not depend on r."""
-    problem, estimate = solution.problem(), solution.estimate
-    space, rows = problem.space, problem.space.design.rows
-    psi, size = estimate.working[space.psi], space.form.n_random
-    residual = problem.residual - solution.shift - problem.mean @ estimate.working[: space.n_mean]
+    problem = solution.problem()
+    space = problem.space
+    rows = space.design.rows
+    beta, psi, _ = space.split(solution.estimate.working)
+    residual = problem.residual - solution.shift - problem.mean @ beta
     points = space.points(rows)
     scaled = points[:, space.form.random_columns] * problem.solver.scale(psi[None], points).T
+    # The solver gives each subject's [SW, e]′ Σ⁻¹ [SW, e], whose last column holds W′S Σ⁻¹e.
     summaries = problem.plan.summarise(psi, scaled, residual, 0)
-    products = summaries.products.times(np.eye(size + 1)[-1])[:, :-1]
+    last_column = np.eye(space.form.n_random + 1)[-1]
+    products = summaries.products.times(last_column)[:, :-1]
     effects = products @ space.effects_matrix(psi) @ space.to_effects.T
     return pd.DataFrame(effects, rows.subjects.copy(), space.design.random_names)

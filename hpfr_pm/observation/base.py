@@ -124,6 +124,15 @@ class Observation:
         """Return the size of each free parameter below which it moves on a linear scale."""
         return np.zeros(len(self.free))
 
+    @property
+    def argument(self) -> str:
+        """The option that sets the law of the noise, as a user would write it."""
+        return "noise=None"
+
+    def contains(self, smaller: "Observation") -> bool:
+        """Tell whether another kind of reading, of the same rows, is a special case of this."""
+        return not smaller.discounts_readings
+
     # The likelihood
 
     @property
@@ -192,6 +201,10 @@ class Observation:
     def reading_columns(self, fitted: FittedRows) -> dict[str, Array]:
         """Return the columns that this kind adds to `fit.readings`."""
         return {}
+
+    def doubtful(self, readings: pd.DataFrame, alpha: float) -> tuple[Array, str]:
+        """Mark the rows of `fit.readings` that deserve a second look, and say by what rule."""
+        return (readings["p_value"] < alpha).to_numpy(), f"p < {alpha:g}"
 
     def notes(self, fitted: FittedRows, labels: pd.Index) -> list[str]:
         """Return the notes that end a summary. `labels` name the rows."""

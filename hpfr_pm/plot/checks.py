@@ -8,14 +8,19 @@ import pandas as pd
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, check_choice, check_count
 from hpfr_pm.fit import Fit
-from hpfr_pm.inference.completion import completed
+from hpfr_pm.inference import readings
 from hpfr_pm.plot import style
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: A variogram of more pairs of rows than this uses a sample of them.
 _MOST_PAIRS = 500_000
+#: The residuals' trend is their mean in this many bins.
+_TREND_BINS = 12
+#: More points than this are drawn as an image, so that a vector file stays small.
+_MOST_VECTOR_POINTS = 5000
 
 
 def residuals(
@@ -37,22 +42,24 @@ def residuals(
     numeric = [n for n, column in design.columns.items() if column.kind not in ("factor", "label")]
     if against is not None:
         check_choice("against", against, numeric)
-    values, ax = fit.residuals(kind).to_numpy(), style.panel(ax)
+    values = fit.residuals(kind).to_numpy()
+    ax = style.panel(ax)
     if against is None:
-        left = values if kind != "whitened" else fit.residuals("marginal").to_numpy()
+        unwhitened = fit.residuals("marginal").to_numpy() if kind == "whitened" else values
         y = design.rows.y - fit.solution.shift * (design.rows.side != 0)
-        x = y[np.argsort(design.rows.position)] - left
+        x = y[np.argsort(design.rows.position)] - unwhitened
         ax.set_xlabel(f"fitted {style.response_label(design)}")
     else:
         x = design.columns[against].read(design.data[against])
         ax.set_xlabel(style.text(against))
-    trend = pd.DataFrame({"x": x, "y": values}).groupby(_bins(x, 12)).mean()
-    x, middle = (
-        style.time_axis(ax, design, at) if against == design.time else at for at in (x, trend["x"])
-    )
+    trend = pd.DataFrame({"x": x, "y": values}).groupby(_bins(x, _TREND_BINS)).mean()
+    middle = trend["x"]
+    if against == design.time:
+        x = style.time_axis(ax, design, x)
+        middle = style.time_axis(ax, design, middle)
     ax.axhline(0, color="black", linewidth=0.8)
     exact = design.rows.side[np.argsort(design.rows.position)] == 0
-    dots: dict[str, Any] = {"s": 8, "alpha": 0.4, "rasterized": len(x) > 5000}
+    dots: dict[str, Any] = {"s": 8, "alpha": 0.4, "rasterized": len(x) > _MOST_VECTOR_POINTS}
     ax.scatter(x[exact], values[exact], color=style.BLUE, linewidth=0, **dots)
     if not exact.all():
         label = "censored, at its expected value"
@@ -78,14 +85,16 @@ def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
     """
     design = style.design_of(fit)
     check_count("bins", bins)
-    rows, space = design.rows, fit.solution.space
+    rows = design.rows
     first, second = _pairs(rows)
     if not len(first):
         raise DataError("A variogram needs a subject with at least two rows.")
-    ordinary = Fit(fit.model, completed(fit.solution))
+    ordinary = Fit(fit.model, readings.of(fit.solution).completed())
     residual = ordinary.residuals("marginal").to_numpy()[rows.position]
     weight = ordinary.subjects["weight"].to_numpy()[rows.code[first]]
-    solver, psi, points = fit.solution.solver, fit.solution.psi[None], space.points(rows)
+    solver = fit.solution.solver
+    psi = fit.solution.psi[None]
+    points = fit.solution.space.points(rows)
     variance = (solver.variance(psi, points) + solver.noise(psi, points))[0]
     shared = solver.between(psi, points[first], points[second])[0]
     gap = np.abs(rows.time[second] - rows.time[first])
@@ -95,7 +104,9 @@ def variogram(fit: Fit, *, bins: int = 15, ax: "Axes | None" = None) -> "Axes":
         "fitted": (variance[first] + variance[second]) / 2 - shared,
     }
     groups = pd.DataFrame(pairs).groupby(_bins(gap, bins))
-    means, counts, ax = groups.mean(), groups.size(), style.panel(ax)
+    means = groups.mean()
+    counts = groups.size()
+    ax = style.panel(ax)
     area = 8 + 50 * counts / counts.max()
     ax.scatter(means["gap"], means["observed"], s=area, color=style.BLUE, label="residuals")
     ax.plot(means["gap"], means["fitted"], color=style.RED, label="fitted")
@@ -118,6 +129,7 @@ def _bins(values: Array, most: int) -> Array:
 
 def _pairs(rows: Rows) -> tuple[Array, Array]:
     """Return pairs of rows within subjects: all, or a fixed sample of them if there are many."""
+    # The pairs are numbered by their first row, which pairs with each later row of its subject.
     later = (rows.starts + rows.counts)[rows.code] - 1 - np.arange(len(rows.code))
     ends = np.cumsum(later)
     chosen = np.arange(min(ends[-1], _MOST_PAIRS))

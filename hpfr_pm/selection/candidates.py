@@ -1,7 +1,7 @@
 """Naming the models to choose from, and checking that they describe the same measurements."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,11 @@ from hpfr_pm.errors import DataError
 from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
 from hpfr_pm.symbolic import Array
+
+#: Two models' responses are the same if they differ by less than this share, which is rounding.
+_SAME_RESPONSE = 1e-12
+#: Two means are the same if their residuals, and their log determinants, agree to this share.
+_SAME_MEAN = 1e-6
 
 
 def model_of(candidate: Fit | HPFR) -> HPFR:
@@ -33,18 +38,18 @@ def named(candidates: Any) -> dict[Any, Fit | HPFR]:
     if isinstance(candidates, Mapping):
         return dict(candidates)
     # The name is what sets a model apart from the others.
-    settings = [vars(model_of(item).likelihood.specification) for item in items]
+    settings = [model_of(item).likelihood.specification.options() for item in items]
     varied = [key for key, value in settings[0].items() if any(s[key] != value for s in settings)]
     shown = varied or ["family"]
-    names = [
-        ", ".join(
-            str(one[key]) if key in ("formula", "family") else f"{key}={one[key]}" for key in shown
-        )
-        for one in settings
-    ]
+    names = [", ".join(_setting(key, one[key]) for key in shown) for one in settings]
     if len(set(names)) < len(names):
         names = [f"{index}: {name}" for index, name in enumerate(names)]
     return dict(zip(names, items, strict=True))
+
+
+def _setting(option: str, value: Any) -> str:
+    """Write an option in a model's name. A formula and a family speak for themselves."""
+    return str(value) if option in ("formula", "family") else f"{option}={value}"
 
 
 def labels(names: Iterable[Any]) -> pd.Index:
@@ -60,7 +65,8 @@ def common_order(design: Design) -> Array:
 
 def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = False) -> None:
     """Refuse models of different rows or responses. `same_layout` asks for one subject and time."""
-    (name, first), *others = ((key, model_of(c).likelihood.design) for key, c in candidates.items())
+    designs = {name: model_of(one).likelihood.design for name, one in candidates.items()}
+    (name, first), *others = designs.items()
     for other, second in others:
         pair = f"{name!r} and {other!r}"
         if len(first.data) != len(second.data):
@@ -68,25 +74,25 @@ def check_same_rows(candidates: Mapping[Any, Fit | HPFR], same_layout: bool = Fa
                 f"{pair} use different rows, {len(first.data)} and {len(second.data)}, so they "
                 "cannot be compared. Drop the rows that either lacks, and fit both to the rest."
             )
-        shared = first.subject == second.subject, first.time == second.time
-        if same_layout and not all(shared):
+        same_subject = first.subject == second.subject
+        same_time = first.time == second.time
+        if same_layout and not (same_subject and same_time):
             raise DataError(f"{pair} differ in subject= or time=. Give both the same columns.")
-        (ids, times, y, side), (other_ids, other_times, other_y, other_side) = (
-            _measurements(design, *shared) for design in (first, second)
-        )
-        if not (np.array_equal(ids, other_ids) and np.array_equal(times, other_times)):
+        one = _measurements(first, same_subject, same_time)
+        two = _measurements(second, same_subject, same_time)
+        if not (np.array_equal(one.ids, two.ids) and np.array_equal(one.time, two.time)):
             raise DataError(
                 f"{pair} use different rows: their subjects or times differ. Fit both to one table."
             )
         if same_layout and first.rows.subjects.tolist() != second.rows.subjects.tolist():
             raise DataError(f"{pair} hold their ids in different types. Fit both to one table.")
-        if not np.allclose(y, other_y, rtol=1e-12, atol=0):
+        if not np.allclose(one.y, two.y, rtol=_SAME_RESPONSE, atol=0):
             raise DataError(
                 f"{pair} have different responses ({first.response_name!r} and "
                 f"{second.response_name!r} differ in value), so they cannot be compared. Give "
                 "both the same response, on the same scale."
             )
-        if not np.array_equal(side, other_side):
+        if not np.array_equal(one.side, two.side):
             raise DataError(
                 f"{pair} take different rows as censored. A limit's chance is no density, so they "
                 "cannot be compared. Give both the same censored=."
@@ -103,9 +109,10 @@ def check_same_criterion(candidates: Mapping[Any, Fit | HPFR]) -> None:
     if not restricted:
         return
     (name, first), *others = restricted.items()
-    for other in (other for other in candidates if other not in restricted):
+    by_ml = [other for other in candidates if other not in restricted]
+    if by_ml:
         raise DataError(
-            f"{name!r} is fitted by REML and {other!r} by ML. REML's likelihood is that of the "
+            f"{name!r} is fitted by REML and {by_ml[0]!r} by ML. REML's likelihood is that of the "
             "residuals, not of the data, so the two cannot be compared. Fit both by one method."
         )
     for other, second in others:
@@ -123,12 +130,23 @@ def _same_mean(first: Design, second: Design) -> bool:
         return False
     volumes = [np.linalg.slogdet(design.to_coefficients)[1] for design in (first, second)]
     gap = np.abs(np.sort(first.residual) - np.sort(second.residual)).max()
-    return bool(np.ptp(volumes) < 1e-6 and gap < 1e-6 * first.residual.std())
+    return bool(np.ptp(volumes) < _SAME_MEAN and gap < _SAME_MEAN * first.residual.std())
 
 
-def _measurements(design: Design, by_subject: bool, by_time: bool) -> list[Array]:
+class _Measurements(NamedTuple):
+    """What two tables must share, sorted by each column in turn."""
+
+    ids: Array
+    time: Array
+    y: Array
+    side: Array
+
+
+def _measurements(design: Design, by_subject: bool, by_time: bool) -> _Measurements:
+    """Sort a design's rows. Ids or times that are not to be compared are set to zero."""
     rows = design.rows
+    zeros = np.zeros(len(rows.y))
     ids = np.array([str(spelling(label)) for label in rows.subjects.tolist()])[rows.code]
-    keys = [ids if by_subject else np.zeros(len(ids)), rows.time * by_time, rows.y, rows.side]
-    order = np.lexsort(keys[::-1])
-    return [key[order] for key in keys]
+    columns = [ids if by_subject else zeros, rows.time if by_time else zeros, rows.y, rows.side]
+    order = np.lexsort(columns[::-1])
+    return _Measurements(*(column[order] for column in columns))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,10 +59,10 @@ def compare(
     outcomes = parallel.in_order(job, candidates.values(), n_jobs=n_jobs, progress=progress)
     parallel.report(outcomes, [repr(name) for name in candidates])
     families = [type(model_of(candidate).family).__name__ for candidate in candidates.values()]
-    shapes, scores, effects = (
-        pd.DataFrame([outcome.value[part] if outcome.value else {} for outcome in outcomes])
-        for part in range(3)
-    )
+    described = [outcome.value or _Description({}, {}, {}) for outcome in outcomes]
+    shapes = pd.DataFrame([one.shapes for one in described])
+    scores = pd.DataFrame([one.criteria for one in described])
+    effects = pd.DataFrame([one.effects for one in described])
     scores = scores.assign(
         converged=scores["converged"].eq(True), error=[outcome.error for outcome in outcomes]
     )
@@ -77,21 +77,28 @@ def criteria(fit: Fit) -> dict[str, Any]:
     return figures | {"converged": fit.converged}
 
 
-def _describe(candidate: Fit | HPFR, without: Any) -> tuple[dict[str, Any], ...]:
+class _Description(NamedTuple):
+    """The three groups of columns in one model's row."""
+
+    shapes: dict[str, float]
+    criteria: dict[str, Any]
+    effects: dict[str, float]
+
+
+def _describe(candidate: Fit | HPFR, without: Any) -> _Description:
     fit = candidate if isinstance(candidate, Fit) else candidate.fit(progress=False)
     space = fit.solution.space
     shapes = space.family.natural(fit.solution.shape)
     figures = {"estimate": fit.params, "se": fit.se}
     if without is not None:
         try:
-            figures["percent_change"] = influence(fit.solution, without, progress=False)[
-                "percent_change"
-            ]
-        except DataError as error:  # the fit itself still stands
+            moved = influence(fit.solution, without, progress=False)
+            figures["percent_change"] = moved["percent_change"]
+        except DataError as error:  # The fit itself still stands.
             warn(f"The refit without those subjects failed. {error}")
             figures["percent_change"] = np.nan * fit.params
     fixed = [space.names[at] for term in space.design.mean.terms.values() for at in term]
-    return (
+    return _Description(
         {f"family.{name}": float(value) for name, value in shapes.items()},
         criteria(fit),
         {f"{kind}[{name}]": values[name] for name in fixed for kind, values in figures.items()},

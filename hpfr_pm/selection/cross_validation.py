@@ -15,8 +15,13 @@ from hpfr_pm.fit import Fit
 from hpfr_pm.model import HPFR
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.selection.candidates import check_same_rows, labels, method_of, model_of, named
-from hpfr_pm.selection.folds import Split, score_fold
+from hpfr_pm.selection.folds import FoldJob, Folds, score_fold
 from hpfr_pm.solution import Solution
+
+#: The number of folds, unless there are fewer subjects.
+_DEFAULT_FOLDS = 5
+#: The scores of a set of hidden rows, in the order in which they are shown.
+_SCORES = ["rmse", "log_score", "coverage", "width", "n_rows"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,14 +34,16 @@ class CrossValidation:
         A row a model, over its hidden rows: `rmse`; `log_score`, the mean log predictive density,
         of which more is better; the intervals' `coverage` and mean `width`; `n_rows`; `gap`, its
         log score less the best model's on the rows that both scored; `gap_se`, the standard error
-        of that over subjects; and the count of `failed` folds.
+        of that over subjects; and the count of `failed` folds. A censored row's log score is the
+        log probability of lying beyond its limit. It has no part in `rmse` or `coverage`.
     best
         The name of the model with the highest log score, among those with the fewest failures.
     folds : DataFrame
         The scores for each `model` and `fold`, with `converged` and `error`.
     predictions : DataFrame
         A row for each model and hidden row, with the table's index: `model`, `fold`, `subject`,
-        `time`, `observed`, `estimate`, `lower`, `upper`, `n_history` and `log_score`.
+        `time`, `observed`, `estimate`, `lower`, `upper`, `n_history` and `log_score`. Where some
+        rows are censored, `observed` holds their limit and `censored` their side, −1 or 1.
     """
 
     scores: pd.DataFrame
@@ -97,34 +104,37 @@ def cross_validate(
         raise DataError(f"observed={observed!r} must be a share of the visits, from 0 to below 1.")
     design = model_of(next(iter(models.values()))).likelihood.design
     subjects = len(design.rows.subjects)
-    folds = min(5, subjects) if folds is None else folds
+    folds = min(_DEFAULT_FOLDS, subjects) if folds is None else folds
     check_count("folds", folds, 2)
     if folds > subjects:
         raise DataError(f"folds={folds} is more than the {subjects} subjects. Lower it.")
     number = entropy(seed)
-    split = Split.draw(design, folds, task, observed, number)
-    jobs = [(name, fold) for name in models for fold in range(folds)]
-    outcomes = parallel.in_order(
-        partial(
-            score_fold, split=split, select=select, interval=interval, level=level, seed=number
-        ),
-        [(model_of(models[name]).likelihood, method_of(models[name]), fold) for name, fold in jobs],
-        n_jobs=n_jobs,
-        progress=progress,
-        label="cross-validating",
+    split = Folds.draw(design, folds, task, observed, number)
+    pairs = [(name, fold) for name in models for fold in range(folds)]
+    jobs = [
+        FoldJob(model_of(models[name]).likelihood, method_of(models[name]), fold)
+        for name, fold in pairs
+    ]
+    score = partial(
+        score_fold, folds=split, select=select, interval=interval, level=level, seed=number
     )
-    parallel.report(outcomes, [f"fold {fold} of {name!r}" for name, fold in jobs])
-    return _gather(list(models), jobs, outcomes)
+    outcomes = parallel.in_order(
+        score, jobs, n_jobs=n_jobs, progress=progress, label="cross-validating"
+    )
+    parallel.report(outcomes, [f"fold {fold} of {name!r}" for name, fold in pairs])
+    return _gather(list(models), pairs, outcomes)
 
 
 def _scores(tables: list[pd.DataFrame]) -> dict[str, float]:
+    """Score the hidden rows of some folds together."""
     if not tables:
         return {"n_rows": 0}
     rows = pd.concat(tables)
+    exact = rows[rows["censored"] == 0] if "censored" in rows else rows
     return {
-        "rmse": np.sqrt(np.mean((rows["observed"] - rows["estimate"]) ** 2)),
+        "rmse": np.sqrt(((exact["observed"] - exact["estimate"]) ** 2).mean()),
         "log_score": rows["log_score"].mean(skipna=False),
-        "coverage": rows["observed"].between(rows["lower"], rows["upper"]).mean(),
+        "coverage": exact["observed"].between(exact["lower"], exact["upper"]).mean(),
         "width": (rows["upper"] - rows["lower"]).mean(skipna=False),
         "n_rows": len(rows),
     }
@@ -135,7 +145,8 @@ def _gap(own: dict[int, pd.DataFrame], best: dict[int, pd.DataFrame]) -> tuple[f
     shared = [fold for fold in own if fold in best]
     if not shared:
         return np.nan, np.nan
-    mine, theirs = (pd.concat([tables[fold] for fold in shared]) for tables in (own, best))
+    mine = pd.concat([own[fold] for fold in shared])
+    theirs = pd.concat([best[fold] for fold in shared])
     gaps = mine["log_score"].to_numpy() - theirs["log_score"].to_numpy()
     sums = np.bincount(pd.factorize(mine["subject"])[0], gaps - gaps.mean())
     error = np.std(sums, ddof=1) * np.sqrt(len(sums)) / len(gaps) if len(sums) > 1 else np.nan
@@ -145,24 +156,25 @@ def _gap(own: dict[int, pd.DataFrame], best: dict[int, pd.DataFrame]) -> tuple[f
 def _gather(
     names: list[Any], jobs: list[tuple[Any, int]], outcomes: list[parallel.Outcome]
 ) -> CrossValidation:
+    """Put together the outcomes of the jobs, each of which is a model's name and a fold."""
     tables: dict[Any, dict[int, pd.DataFrame]] = {name: {} for name in names}
     folds = []
     for (name, fold), outcome in zip(jobs, outcomes, strict=True):
-        rows, converged = outcome.value or (None, False)
-        if rows is not None:
+        line = {"model": name, "fold": fold, "converged": False, "error": outcome.error}
+        if outcome.error is None:
+            rows, line["converged"] = outcome.value
             rows.insert(0, "model", [name] * len(rows))
             tables[name][fold] = rows
-        figures = _scores([] if rows is None else [rows])
-        state = {"converged": converged, "error": outcome.error}
-        folds.append({"model": name, "fold": fold} | figures | state)
-    order = ["rmse", "log_score", "coverage", "width", "n_rows"]
-    scores = pd.DataFrame([_scores(list(own.values())) for own in tables.values()])[order]
+            folds.append(line | _scores([rows]))
+        else:
+            folds.append(line | _scores([]))
+    scores = pd.DataFrame([_scores(list(own.values())) for own in tables.values()])[_SCORES]
     failed = [len(jobs) // len(names) - len(own) for own in tables.values()]
     best = names[np.lexsort([-scores["log_score"], failed])[0]]
     scores[["gap", "gap_se"]] = [_gap(own, tables[best]) for own in tables.values()]
     return CrossValidation(
         scores.assign(failed=failed).set_axis(labels(names)),
         best,
-        pd.DataFrame(folds)[["model", "fold", *order, "converged", "error"]],
+        pd.DataFrame(folds)[["model", "fold", *_SCORES, "converged", "error"]],
         pd.concat([rows for own in tables.values() for rows in own.values()]),
     )

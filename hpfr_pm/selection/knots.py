@@ -66,7 +66,8 @@ def select_knots(
     KnotSelection
     """
     check_choice("criterion", criterion, ("bic", "aic"))
-    model, method = model_of(model), method_of(model)
+    method = method_of(model)
+    model = model_of(model)
     if not isinstance(model, HPFR) or model.likelihood.specification.varying is None:
         raise DataError('select_knots needs a model with curves. Build it with varying="1".')
     basis = model.likelihood.specification.basis or BSpline()
@@ -80,8 +81,9 @@ def select_knots(
     table = table.assign(converged=table["converged"].eq(True), error=[o.error for o in outcomes])
     best = table.sort_values(["converged", criterion], ascending=[False, True]).index[0]
     index = pd.Index([basis.knots for basis in bases], name="knots", tupleize_cols=False)
-    fit = outcomes[best].value[0]
-    fit = fit if method == "ml" else fit.model.fit(method=method, progress=progress)
+    fit, _ = outcomes[best].value
+    if method != "ml":
+        fit = fit.model.fit(method=method, progress=progress)
     return KnotSelection(bases[best].knots, fit, table.set_axis(index))
 
 

@@ -1,13 +1,17 @@
-"""Whether one model lies inside another, and whether it lies on that one's boundary."""
+"""Whether one model lies inside another, and whether it lies on that one's boundary.
+
+The mean, the covariance, the family and the kind of reading are compared in turn. Each comparison
+gives a `Nesting`, or None if the smaller model's part is no special case of the larger one's.
+"""
 
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from hpfr_pm import families, kernels
+from hpfr_pm import kernels
 from hpfr_pm.design.design import Design
 from hpfr_pm.design.rank import independent
 from hpfr_pm.errors import DataError
@@ -27,10 +31,18 @@ _FADING = (
     kernels.Matern,
     kernels.RationalQuadratic,
 )
+#: A column lies in a span if less than this share of its norm is left outside.
+_IN_SPAN = 1e-7
+#: In finding that share, singular values below this share of the largest count as zero.
+_SINGULAR = 1e-13
+#: Two tables' columns are the same if they differ by less than this share, which is rounding.
+_SAME_COLUMN = 1e-12
+#: Two sets of weights are in proportion if the log of their ratio varies by less than this.
+_SAME_WEIGHTS = 1e-9
 
 
 @dataclass(frozen=True, order=True)
-class Place:
+class Nesting:
     """Where the smaller model lies in the larger."""
 
     #: A parameter is unidentified there, or is at infinity, so that no χ² law holds.
@@ -38,43 +50,45 @@ class Place:
     #: The number of parameters on a bound.
     bounds: int = 0
 
-    def __add__(self, other: "Place") -> "Place":
-        return Place(self.irregular or other.irregular, self.bounds + other.bounds)
+    def __add__(self, other: "Nesting") -> "Nesting":
+        return Nesting(self.irregular or other.irregular, self.bounds + other.bounds)
 
 
-_INSIDE, _ON_BOUND, _IRREGULAR = Place(), Place(bounds=1), Place(irregular=True)
+_INSIDE = Nesting()
+_ON_BOUND = Nesting(bounds=1)
+_IRREGULAR = Nesting(irregular=True)
 
 
-def locate(smaller: HPFR, larger: HPFR) -> Place:
-    """Place one model inside another of the same rows, or refuse."""
+def locate(smaller: HPFR, larger: HPFR) -> Nesting:
+    """Nesting one model inside another of the same rows, or refuse."""
     both = smaller.likelihood, larger.likelihood
-    small, large = (likelihood.design for likelihood in both)
+    small = smaller.likelihood.design
+    large = larger.likelihood.design
     if not _spans(_sorted(large, "mean"), _sorted(small, "mean")):
         _refuse("its mean has terms or knots that the larger one lacks")
     place = _INSIDE if _holds_any_covariance(*both) else _covariance(*both)
-    own, other = smaller.family, larger.family
-    family = _family(own, other)
+    family = _family(smaller.family, larger.family)
     if family is None:
-        _refuse(f"the family {own!r} is no known special case of {other!r}")
+        _refuse(f"the family {smaller.family!r} is no known special case of {larger.family!r}")
     penalised = any(len(design.mean.differences) for design in (small, large))
-    return place + family + _noise(small, large) + Place(irregular=penalised)
+    return place + family + _readings(small, large) + Nesting(irregular=penalised)
 
 
-def _noise(small: Design, large: Design) -> Place:
-    """Place outlying readings. With a share of zero, their inflation is not identified."""
-    own, other = small.specification.noise, large.specification.noise
-    if own is None and (other is None or other.share is None):
-        return _INSIDE if other is None else _IRREGULAR
-    if own is None or other is None or not other.fixed.items() <= own.fixed.items():
-        _refuse(f"noise={own!r} is no special case of noise={other!r}")
-    return _INSIDE
+def _readings(small: Design, large: Design) -> Nesting:
+    """Compare the kinds of reading. The parameters of an added kind vanish under the smaller."""
+    own = small.specification.observation
+    other = large.specification.observation
+    if not other.contains(own):
+        _refuse(f"{own.argument} is no special case of {other.argument}")
+    return _IRREGULAR if other.free and own.name != other.name else _INSIDE
 
 
 def _holds_any_covariance(smaller: Likelihood, larger: Likelihood) -> bool:
     """Tell whether the larger is unstructured over visits that settle all of the smaller's Σ."""
-    design, visits = larger.design, _sorted(larger.design, "random")
-    if smaller.specification.noise is not None:  # whose part of Σ must then be the same
-        return False
+    design = larger.design
+    visits = _sorted(design, "random")
+    if smaller.specification.observation.discounts_readings:
+        return False  # The noise is then more than a part of Σ, so it must be the same in both.
     if not (larger.space.form.full and larger.space.form.width == visits.shape[1]):
         return False
     if not (np.isin(visits, (0, 1)).all() and (visits.sum(axis=1) == 1).all()):
@@ -84,8 +98,10 @@ def _holds_any_covariance(smaller: Likelihood, larger: Likelihood) -> bool:
     return not repeated and _spans(visits, points)
 
 
-def _covariance(smaller: Likelihood, larger: Likelihood) -> Place:
-    small, large = smaller.design, larger.design
+def _covariance(smaller: Likelihood, larger: Likelihood) -> Nesting:
+    """Compare the random effects, the kernels and the spreads."""
+    small = smaller.design
+    large = larger.design
     effects = _sorted(small, "random"), _sorted(large, "random")
     random = _random(*effects, smaller.space.form.full, larger.space.form.full)
     if random is None:
@@ -93,11 +109,12 @@ def _covariance(smaller: Likelihood, larger: Likelihood) -> Place:
     kernel = _kernel(small.kernel, large.kernel)
     if kernel is None:
         _refuse(f"the kernel {small.kernel!r} is no known special case of {large.kernel!r}")
-    anchors: list[Any] = [smaller.solver.anchors, larger.solver.anchors]
+    anchors = np.asarray(smaller.solver.anchors), np.asarray(larger.solver.anchors)
     if small.kernel and not np.array_equal(*anchors):
         _refuse("the two approximate their kernels differently")
     for name in small.kernel_columns:
-        if not np.allclose(_kernel_column(small, name), _kernel_column(large, name), 1e-12, 0):
+        columns = _kernel_column(small, name), _kernel_column(large, name)
+        if not np.allclose(*columns, rtol=_SAME_COLUMN, atol=0):
             _refuse(f"the kernel's column {name!r} differs between their tables")
     place = random + kernel + _spread(small, large)
     # Along a ridge, a variance of zero need not be on the edge of what Σ can be.
@@ -111,25 +128,26 @@ def _kernel_column(design: Design, name: str) -> Array:
     return pd.factorize(values)[0] if name in design.kernel_levels else values
 
 
-def _spread(small: Design, large: Design) -> Place:
-    """Place S and N. Weights are an offset in the noise's log sd, which terms may make up for."""
-    (scale, noise, offset), (wider_scale, wider_noise, wider_offset) = (
-        (_sorted(d, "scale"), _sorted(d, "noise_scale"), np.log(_sorted(d, "weight")).sum(axis=1))
-        for d in (small, large)
-    )
-    if small.kernel is None and not small.random_names:  # with noise alone, S and N do the same
-        noise, wider_noise = np.hstack([scale, noise]), np.hstack([wider_scale, wider_noise])
-        scale = scale[:, :0]
-    ones = np.ones((len(offset), 1))
-    wider_scale, wider_noise = np.hstack([ones, wider_scale]), np.hstack([ones, wider_noise])
-    if not _spans(wider_scale, scale):
+def _spread(small: Design, large: Design) -> Nesting:
+    """Compare S and N. Weights are an offset in the noise's log sd, which terms may make up for."""
+    scale = _sorted(small, "scale")
+    noise = _sorted(small, "noise_scale")
+    ones = np.ones((len(scale), 1))
+    wider_scale = np.hstack([ones, _sorted(large, "scale")])
+    wider_noise = np.hstack([ones, _sorted(large, "noise_scale")])
+    if small.kernel is None and not small.random_names:
+        # With noise alone, S and N do the same.
+        noise = np.hstack([scale, noise])
+        wider_noise = np.hstack([wider_scale, _sorted(large, "noise_scale")])
+    elif not _spans(wider_scale, scale):
         _refuse("its scale= has terms that the larger one lacks")
     if not _spans(wider_noise, noise):
         _refuse("its noise_scale= has terms that the larger one lacks")
-    gap = offset - wider_offset
-    if np.ptp(gap) > 1e-9 and not _spans(wider_noise, (gap - gap.mean())[:, None]):
+    gap = np.log(_sorted(small, "weight")).sum(axis=1)
+    gap -= np.log(_sorted(large, "weight")).sum(axis=1)
+    if np.ptp(gap) > _SAME_WEIGHTS and not _spans(wider_noise, (gap - gap.mean())[:, None]):
         _refuse("the two have different weights=")
-    return Place(irregular=not independent(wider_noise).all())
+    return Nesting(irregular=not independent(wider_noise).all())
 
 
 def _refuse(reason: str) -> NoReturn:
@@ -140,29 +158,37 @@ def _refuse(reason: str) -> NoReturn:
 
 
 def _sorted(design: Design, matrix: str) -> Array:
+    """Return one of a design's matrices, in an order of rows that all models share."""
     return getattr(design.rows, matrix)[common_order(design)]
 
 
 def _spans(wider: Array, columns: Array) -> bool:
-    wider, columns = (
-        matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300) for matrix in (wider, columns)
-    )
-    left = columns - wider @ np.linalg.lstsq(wider, columns, rcond=1e-13)[0]
-    return bool(np.all(np.linalg.norm(left, axis=0) < 1e-7))
+    """Tell whether some columns are combinations of those of a wider matrix."""
+    wider = _unit_columns(wider)
+    columns = _unit_columns(columns)
+    outside = columns - wider @ np.linalg.lstsq(wider, columns, rcond=_SINGULAR)[0]
+    return bool(np.all(np.linalg.norm(outside, axis=0) < _IN_SPAN))
 
 
-def _random(columns: Array, wider: Array, full: bool, wider_full: bool) -> Place | None:
+def _unit_columns(matrix: Array) -> Array:
+    norms = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(norms > 0, norms, 1)
+
+
+def _random(columns: Array, wider: Array, full: bool, wider_full: bool) -> Nesting | None:
+    """Compare random effects. Each one that is added has a variance on its bound."""
     if wider_full:
         nested = _spans(wider, columns)
-    else:  # independent effects cannot be mixed, so each must be there as it is
+    else:  # Independent effects cannot be mixed, so each must be there as it is.
         nested = not full and all(
             any(_spans(other[:, None], column[:, None]) for other in wider.T)
             for column in columns.T
         )
-    return Place(bounds=wider.shape[1] - columns.shape[1]) if nested else None
+    return Nesting(bounds=wider.shape[1] - columns.shape[1]) if nested else None
 
 
-def _kernel(small: Kernel | None, large: Kernel | None) -> Place | None:
+def _kernel(small: Kernel | None, large: Kernel | None) -> Nesting | None:
+    """Compare kernels. The parts of a sum or a product are matched in every order."""
     if small == large:
         return _INSIDE
     if large is None:
@@ -172,7 +198,7 @@ def _kernel(small: Kernel | None, large: Kernel | None) -> Place | None:
         if any(slot.role == "variance" and slot.fixed is not None for slot in slots):
             return None
         free = [slot for slot in slots if slot.fixed is None]
-        return Place(any(slot.role != "variance" for slot in free), len(free))
+        return Nesting(any(slot.role != "variance" for slot in free), len(free))
     if not isinstance(large, Sum | Product):
         return None if isinstance(small, Combination) else _single(small, large)
     parts = small.parts if isinstance(small, type(large)) else (small,)
@@ -186,13 +212,14 @@ def _kernel(small: Kernel | None, large: Kernel | None) -> Place | None:
     return min(found, default=None)
 
 
-def _flattens(factor: Kernel) -> Place | None:
-    """Place the constant kernel inside a factor of a product."""
+def _flattens(factor: Kernel) -> Nesting | None:
+    """Nesting the constant kernel inside a factor of a product."""
     fades = isinstance(factor, (*_FADING, kernels.Periodic)) and "lengthscale" not in factor.fixed
     return _IRREGULAR if fades else None
 
 
-def _single(small: Kernel, large: Kernel) -> Place | None:
+def _single(small: Kernel, large: Kernel) -> Nesting | None:
+    """Compare two kernels that are neither sums nor products."""
     own = {slot.name: slot.fixed for slot in small.slots()}
     held = {slot.name: slot.fixed for slot in large.slots() if slot.fixed is not None}
     if any(own.get(name) != value for name, value in held.items()):
@@ -214,23 +241,13 @@ def _form(kernel: Kernel) -> tuple[type, dict]:
     return type(kernel), {k: v for k, v in kernel.arguments()[1].items() if k not in kernel.fixed}
 
 
-def _family(small: Family, large: Family) -> Place | None:
-    if small == large:
+def _family(small: Family, large: Family) -> Nesting | None:
+    """Compare families: one with fewer fixed shapes, or the normal one inside another."""
+    if small == large or (small.is_normal and large.is_normal):
         return _INSIDE
-    if _is_normal(small):
-        if _is_normal(large):
-            return _INSIDE
-        limited = large.normal_limit is not None or isinstance(large, families.ExponentialPower)
-        if not (limited and large.free):
+    if small.is_normal:
+        if not large.reaches_normal:
             return None
-        return _ON_BOUND if isinstance(large, families.StudentT) else _IRREGULAR
+        return _ON_BOUND if large.regular_at_normal else _IRREGULAR
     nested = type(small) is type(large) and large.fixed.items() <= small.fixed.items()
     return _INSIDE if nested else None
-
-
-def _is_normal(family: Family) -> bool:
-    if isinstance(family, families.Contaminated):
-        return 1 in family.fixed.values()
-    if isinstance(family, families.ExponentialPower):
-        return family.fixed.get("shape") == 2
-    return isinstance(family, families.Normal)

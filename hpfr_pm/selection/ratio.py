@@ -92,9 +92,10 @@ def likelihood_ratio_test(
     check_count("n_simulations", n_simulations)
     check_same_rows({"smaller": smaller, "larger": larger}, same_layout=True)
     check_same_criterion({"smaller": smaller, "larger": larger})
-    place, freedom = locate(smaller.model, larger.model), larger.df - smaller.df
+    nesting = locate(smaller.model, larger.model)
+    df = larger.df - smaller.df
     penalised = any(len(fit.solution.estimate.strengths) for fit in (smaller, larger))
-    if freedom == 0 or (freedom < 0 and not penalised):
+    if df == 0 or (df < 0 and not penalised):
         raise DataError("The larger model has no more parameters, so there is nothing to test.")
     statistic = 2 * (larger.loglik - smaller.loglik)
     if not (smaller.converged and larger.converged):
@@ -105,39 +106,42 @@ def likelihood_ratio_test(
             "missed its maximum and this test may be wrong. Try a simpler covariance.",
             ConvergenceWarning,
         )
-    least = -np.inf if penalised else 0.0  # a penalised fit need not be the more likely
+    # The larger of two penalised fits need not be the more likely.
+    least = -np.inf if penalised else 0.0
     statistic = max(statistic, least)
     # A covariance parameter already on a bound changes the law of a test of another.
-    crowded = smaller.solution.space.form != larger.solution.space.form and any(
-        not name.startswith("family.") for name in smaller.at_boundary
-    )
-    if method == "bootstrap" or place.irregular or place.bounds > 1 or crowded:
+    tests_covariance = smaller.solution.space.form != larger.solution.space.form
+    on_bound = any(not name.startswith("family.") for name in smaller.at_boundary)
+    irregular = nesting.irregular or nesting.bounds > 1 or (tests_covariance and on_bound)
+    if method == "bootstrap" or irregular:
         simulated = _bootstrap(smaller, larger, n_simulations, entropy(seed), n_jobs, progress)
         simulated = np.maximum(simulated, least)
         p_value = (1 + int(np.sum(simulated >= statistic - _ZERO))) / (1 + len(simulated))
-        return LikelihoodRatioTest(statistic, freedom, p_value, "bootstrap", simulated)
-    p_value = float(special.chdtrc(freedom, statistic))
-    if not place.bounds:
-        return LikelihoodRatioTest(statistic, freedom, p_value, "chi-square")
+        return LikelihoodRatioTest(statistic, df, p_value, "bootstrap", simulated)
+    p_value = float(special.chdtrc(df, statistic))
+    if not nesting.bounds:
+        return LikelihoodRatioTest(statistic, df, p_value, "chi-square")
     if statistic < _ZERO:
-        return LikelihoodRatioTest(statistic, freedom, 1.0, "chi-bar-square")
-    fewer = float(special.chdtrc(freedom - 1, statistic)) if freedom > 1 else 0.0
-    return LikelihoodRatioTest(statistic, freedom, (p_value + fewer) / 2, "chi-bar-square")
+        return LikelihoodRatioTest(statistic, df, 1.0, "chi-bar-square")
+    fewer = float(special.chdtrc(df - 1, statistic)) if df > 1 else 0.0
+    return LikelihoodRatioTest(statistic, df, (p_value + fewer) / 2, "chi-bar-square")
 
 
 def _bootstrap(
     smaller: Fit, larger: Fit, count: int, seed: int, n_jobs: int | None, progress: bool | None
 ) -> Array:
+    """Return the statistics of data sets that are simulated from the smaller fit."""
     if smaller.solution.design.rows.side.any():
         raise DataError(
             "This test needs simulation, which does not work with censored=: the limits of the "
             "exact rows are not known. Compare the fits by hp.compare or hp.cross_validate."
         )
     # The two tables may hold the same rows in different orders.
-    own, other = (
-        d.rows.position[common_order(d)] for d in (smaller.solution.design, larger.solution.design)
-    )
-    job = partial(_simulated_statistic, smaller, larger.solution, own[np.argsort(other)], seed)
+    small = smaller.solution.design
+    large = larger.solution.design
+    order = np.empty(len(large.data), int)
+    order[large.rows.position[common_order(large)]] = small.rows.position[common_order(small)]
+    job = partial(_simulated_statistic, smaller, larger.solution, order, seed)
     outcomes = parallel.in_order(
         job, range(count), n_jobs=n_jobs, progress=progress, label="simulating"
     )
@@ -150,8 +154,6 @@ def _simulated_statistic(
 ) -> float:
     rng = np.random.default_rng([seed, index])
     y = simulate.responses(smaller, seed=rng)["response"].to_numpy()
-    null, other = (
-        solution.refit(solution.likelihood.with_responses(values)).estimate.loglik
-        for solution, values in ((smaller.solution, y), (larger, y[order]))
-    )
-    return 2 * (other - null)
+    null = smaller.solution.refit(smaller.solution.likelihood.with_responses(y))
+    alternative = larger.refit(larger.likelihood.with_responses(y[order]))
+    return 2 * (alternative.estimate.loglik - null.estimate.loglik)

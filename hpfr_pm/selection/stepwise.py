@@ -111,7 +111,7 @@ def search(
         attempt([current], "fitting")
         unchanged = 0
         for step in cycle(options):
-            rivals = [replace(current, **changes) for changes in options[step]]
+            rivals = [current.changed(changes) for changes in options[step]]
             attempt(rivals, f"choosing {step}")
             ranked = sorted(
                 dict(zip(rivals, options[step], strict=True)).items(),
@@ -149,7 +149,11 @@ def _options(start: Likelihood, step: str, kept: set[str]) -> list[dict[str, Any
 
 
 def _fit(start: Likelihood, model: Specification) -> Solution:
-    return solve(start if model == start.specification else start.changed(vars(model)))
+    return solve(
+        start
+        if model == start.specification
+        else start.changed(model.options() | {"kernel": model.kernel_as_given})
+    )
 
 
 def _rank(outcome: parallel.Outcome) -> tuple[int, float]:
@@ -161,7 +165,7 @@ def _rank(outcome: parallel.Outcome) -> tuple[int, float]:
 
 
 def _table(tried: Tried) -> pd.DataFrame:
-    first, rows = vars(next(iter(tried))), []
+    first, rows = next(iter(tried)).options(), []
     varied = [name for name in first if any(getattr(m, name) != first[name] for m in tried)]
     for model, outcome in tried.items():
         solution = outcome.value

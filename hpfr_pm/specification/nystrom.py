@@ -7,6 +7,7 @@ import numpy as np
 from hpfr_pm.errors import DataError, check_count
 from hpfr_pm.symbolic import Array
 
+#: The highest rank. Each step of a fit factorises a matrix of this size, which then takes seconds.
 _MOST_RANK = 2000
 
 
@@ -34,15 +35,17 @@ class Nystrom:
 
     def anchors(self, values: Array) -> Array:
         """Choose Z, (points, columns), for the kernel columns' fitted values."""
-        distinct = np.unique(values[:, 0])[:, None] if values.shape[1] == 1 else None
-        distinct = np.unique(values, axis=0) if distinct is None else distinct
+        one_column = values.shape[1] == 1
+        # NumPy sorts plain numbers many times as fast as it sorts rows.
+        distinct = np.unique(values)[:, None] if one_column else np.unique(values, axis=0)
         if len(distinct) <= self.rank:
             return distinct
-        if values.shape[1] == 1:
+        if one_column:
             return np.linspace(distinct[0], distinct[-1], self.rank)
         # Each new point is the one farthest from those already chosen.
         scaled = distinct / np.maximum(np.ptp(distinct, axis=0), 1e-300)
-        chosen, nearest = [0], np.full(len(scaled), np.inf)
+        chosen = [0]
+        nearest = np.full(len(scaled), np.inf)
         while len(chosen) < self.rank:
             nearest = np.minimum(nearest, np.sum((scaled - scaled[chosen[-1]]) ** 2, axis=1))
             chosen.append(int(np.argmax(nearest)))

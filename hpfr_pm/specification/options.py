@@ -18,11 +18,14 @@ from hpfr_pm.specification.spline import BSpline
 
 #: Takes an option's name and the user's value, and returns the value to keep, or refuses it.
 Check = Callable[[str, Any], Any]
+#: Other packages' names for our families.
 _ALIASES = {"gaussian": "normal", "student": "t", "student-t": "t", "studentt": "t"}
+#: Parts of the names of families for counts and classes, which users of GLMMs may try.
 _DISCRETE = ("binom", "bernoulli", "poisson", "logit", "logistic", "probit", "ordinal", "multinom")
 
 
 def _option(check: Check, default: Any = MISSING, *, shown: bool = True) -> Any:
+    """Declare an option with its check. `shown` says whether a model's repr includes it."""
     return field(default=default, repr=shown, metadata={"check": check})
 
 
@@ -39,6 +42,7 @@ def _column(name: str, value: Any) -> str:
 
 
 def _columns(name: str, value: Any) -> str | tuple[str, ...]:
+    """Return one column's name, or a tuple of the distinct names in a list of several."""
     several = isinstance(value, list | tuple) and len(value)
     names = tuple(dict.fromkeys(_column(name, one) for one in (value if several else [value])))
     return names if len(names) > 1 else names[0]
@@ -165,6 +169,13 @@ class Specification:
         """Return the same model for readings that are neither outlying nor censored."""
         return replace(self, noise=None, censored=None)
 
+    def with_outlying_readings(self) -> "Specification | None":
+        """Return the same model with outlying readings, or None if another option refuses them."""
+        try:
+            return replace(self, noise=self.noise or OutlyingReadings())
+        except DataError:
+            return None
+
     @property
     def is_mixture(self) -> bool:
         """The former name of `not observation.closed_form`."""
@@ -184,6 +195,10 @@ class Specification:
         """The one-sided formulas that were given, by option."""
         named = (option.name for option in fields(self) if option.metadata.get("check") is _formula)
         return {name: getattr(self, name) for name in named if getattr(self, name) is not None}
+
+    def options(self) -> dict[str, Any]:
+        """Return every option by name, the formula too."""
+        return {option.name: getattr(self, option.name) for option in fields(self)}
 
     def keywords(self) -> str:
         """Write the options as in a call, less those that are unused by default and here."""

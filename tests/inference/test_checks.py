@@ -2,12 +2,14 @@
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import FAMILIES, dataset
 from scipy import stats
 from trial import build, trial
 
 import hpfr_pm as hp
+from hpfr_pm.inference import check_advice
 
 
 def test_a_reading_is_predicted_from_its_subjects_other_rows():
@@ -72,7 +74,9 @@ def test_a_mistyped_reading_fails():
 def test_a_noisier_arm_fails():
     data = trial(subjects=90)
     data["y"] += np.where(data.arm == "b", 3, 0) * np.random.default_rng(0).normal(size=len(data))
-    assert build("y ~ t + x + arm", data).fit().check().failed["spread"]
+    spread = build("y ~ t + x + arm", data).fit().check().loc["spread"]
+    assert spread.failed
+    assert "noise_scale='C(arm)'" in spread.advice
 
 
 def test_a_large_table_does_not_fail_on_a_trifle():
@@ -99,3 +103,52 @@ def test_each_check_holds_its_size(family):
         y = hp.simulate.responses(truth, seed=seed).response
         rejected += model.replace(data=model.data.assign(y=y)).fit().check().p_value < 0.05
     assert (rejected <= stats.binom(count, 0.05).ppf(0.999)).all()
+
+
+def rising(seed=0, dropout=False):
+    """Simulated: each subject leaps at the start and then stays level, or has its own line."""
+    rng, t = np.random.default_rng(seed), np.array([0, 0.05, 0.1, 0.2, *range(1, 11)])
+    y = rng.normal(size=(80, 1)) + 0.2 * rng.normal(size=(80, len(t)))
+    y += rng.normal(size=(80, 1)) * t if dropout else 3 * (1 - np.exp(-t / 0.3))
+    # A subject leaves after its first high reading, so those who stay have falling lines.
+    high = y > 3 - t
+    seen = np.cumsum(high, axis=1) == high if dropout else np.ones(y.shape, bool)
+    ids, visits = np.nonzero(seen)
+    return pd.DataFrame({"id": ids, "t": t[visits], "y": y[seen]})
+
+
+def test_a_mean_that_is_far_from_the_data_fails():
+    data = rising()
+    fit = build("y ~ t", data, kernel=hp.IntegratedBrownian(), family="normal").fit()
+    assert fit.params["Intercept"] + 10 * fit.params["t"] > data.y.max()
+    mean = fit.check().loc["mean"]
+    assert mean.failed
+    assert "far from the data" in mean.advice
+    assert "above the typical response" in mean.advice
+
+
+def test_dropout_alone_does_not_put_the_mean_far_from_the_data():
+    data = rising(dropout=True)
+    fit = build("y ~ t", data, random="1 + t", kernel=None, family="normal").fit()
+    last = data.query("t == 10").y
+    assert fit.params["Intercept"] + 10 * fit.params["t"] > last.median() + last.std()
+    assert not fit.check().failed["mean"]
+
+
+def test_advice_on_the_spread_names_only_what_the_model_lacks():
+    data = trial(subjects=90)
+    data["y"] += np.where(data.t == 3, 5, 0) * np.random.default_rng(0).normal(size=len(data))
+    advice = build(data=data, scale="t").fit().check().advice["spread"]
+    assert "scale='poly(t, 2)' or noise_scale='t'" in advice
+    bent = build(data=data, scale="t", noise_scale="poly(t, 2)").fit()
+    assert "noise_scale='C(t)'" in check_advice.spread_in_time(bent.solution.design)
+    assert not build(data=data, noise_scale="C(t)").fit().check().failed["spread"]
+
+
+def test_advice_on_the_mean_follows_the_basis():
+    def advice(**options):
+        return check_advice.stiff_mean(build("y ~ x", trial(), **options).likelihood.design)
+
+    assert 'varying="1"' in advice()
+    assert "varying" not in advice(varying="1", basis=hp.BSpline(2))
+    assert 'BSpline(40, penalty="auto")' in advice(varying="1", basis=hp.BSpline(penalty="auto"))

@@ -4,10 +4,10 @@ from scipy import stats
 from trial import build, trial
 
 import hpfr_pm as hp
-from hpfr_pm.selection.nesting import Place, locate
+from hpfr_pm.selection.nesting import Nesting, locate
 
 SE = hp.SquaredExponential
-INSIDE, BOUND = Place(), Place(bounds=1)
+INSIDE, BOUND = Nesting(), Nesting(bounds=1)
 
 
 def test_wald_tests_are_quadratic_forms_in_the_covariance():
@@ -67,7 +67,7 @@ def test_wald_tests_with_no_terms_and_with_no_maximum():
         ({}, {"formula": "y ~ x", "varying": "1"}, INSIDE),
         ({"formula": "y ~ t + arm"}, {"formula": "y ~ t + x + I(x**2)"}, None),
         ({"random": None}, {}, BOUND),
-        ({"random": None}, {"random": "1 + t"}, Place(bounds=2)),
+        ({"random": None}, {"random": "1 + t"}, Nesting(bounds=2)),
         ({}, {"random": "1 + t", "random_cov": "full"}, BOUND),
         ({"random": "1 + t"}, {"random": "1 + center(t)", "random_cov": "full"}, INSIDE),
         ({"random": "1 + t"}, {"random": "1 + center(t) + x"}, None),

@@ -131,14 +131,13 @@ def test_a_saved_fit_is_the_same(fit, tmp_path):
     pd.testing.assert_frame_equal(*(one.predict(DATA[:6], seed=0) for one in (loaded, fit)))
 
 
-def test_cross_validation_scores_the_exact_rows(options):
+def test_cross_validation_scores_every_hidden_row(options):
     data = table(options)
     found = hp.cross_validate(
         model(data, **options, kernel=None), folds=2, task="forecast", interval="plugin", seed=0
     )
     later = data.groupby("id").tail(3)
-    exact = later[(later["flag"] == "none") | ("censored" not in options)]
-    assert sorted(found.predictions.index) == exact.index.tolist()
+    assert sorted(found.predictions.index) == later.index.tolist()
     assert np.isfinite(found.scores["log_score"]).all()
 
 

@@ -144,3 +144,25 @@ def test_held_out_subjects_may_reach_beyond_the_others_or_show_nothing():
 def test_cross_validate_checks_its_options(model, options):
     with pytest.raises(hp.DataError, match=next(iter(options))):
         hp.cross_validate(model, **options)
+
+
+def test_censored_rows_score_their_log_tail_probability():
+    data = trial(subjects=30)
+    limit = data["y"].quantile(0.6)
+    data = data.assign(flag=-(data["y"] < limit).astype(int), y=data["y"].clip(lower=limit) - limit)
+    options = {"data": data, "censored": "flag", "kernel": None, "random": None, "family": "normal"}
+    models = {"true": build("y ~ t + x", **options), "null": build("y ~ 0", **options)}
+    result = hp.cross_validate(models, folds=2, observed=0, interval="plugin")
+    assert result.best == "true"
+    assert result.scores["n_rows"].tolist() == [len(data)] * 2
+
+    held = result.predictions.query("model == 'true' and fold == 0")
+    params = models["true"].replace(data=data.drop(held.index)).fit().params
+    rows = data.loc[held.index]
+    mean = params["Intercept"] + params["t"] * rows["t"] + params["x"] * rows["x"]
+    law = stats.norm(mean, np.sqrt(params["noise.variance"]))
+    expected = np.where(rows["flag"] == -1, law.logcdf(rows["y"]), law.logpdf(rows["y"]))
+    np.testing.assert_allclose(held["log_score"], expected, atol=2e-3)
+    exact = result.predictions.query("model == 'true' and censored == 0")
+    rmse = np.sqrt(np.mean((exact["observed"] - exact["estimate"]) ** 2))
+    assert result.scores.loc["true", "rmse"] == pytest.approx(rmse)

@@ -16,10 +16,42 @@ from hpfr_pm.symbolic import Array
 #: Each flag that a user may write, and the side of the limit on which it puts the value.
 _SIDES: dict[Any, int] = {"none": 0, "left": -1, "right": 1, "0": 0, "-1": -1, "1": 1}
 _SIDES |= {side: side for side in (0, -1, 1)}
+#: A side looks mistaken if this share of a subject's exact values lie beyond its limits.
+_MOSTLY = 0.9
+#: That share is trusted only if it rests on this many censored rows.
+_FEWEST_LIMITS = 3
 
 
 def _spelt(flag: Any) -> Any:
     return flag.strip().casefold() if isinstance(flag, str) else flag
+
+
+def _values_beyond_limits(rows: ReadRows, side: int) -> str | None:
+    """Name the exact values that lie where the censored ones of a side should, if nearly all do.
+
+    Limits may differ by subject, so they are also compared within subjects.
+    """
+    exact = rows.side == 0
+    censored = rows.side == side
+    outward = side * rows.y
+    if not censored.any() or exact.sum() < 2:
+        return None
+    if outward[censored].max() <= outward[exact].min():
+        return "every exact value"
+
+    n_limits = 0
+    n_pairs = 0
+    n_beyond = 0
+    for subject in np.unique(rows.code[censored]):
+        span = slice(rows.starts[subject], rows.starts[subject] + rows.counts[subject])
+        beyond = outward[span][censored[span], None] <= outward[span][exact[span]]
+        if beyond.size:
+            n_limits += len(beyond)
+            n_pairs += beyond.size
+            n_beyond += np.count_nonzero(beyond)
+    if n_limits >= _FEWEST_LIMITS and n_beyond >= _MOSTLY * n_pairs:
+        return "every exact value of the same subject, or nearly"
+    return None
 
 
 @dataclass(frozen=True)
@@ -93,14 +125,13 @@ class Censored(Shifted):
             )
 
     def audit(self, rows: ReadRows) -> None:
-        """Warn where the limits of one side all lie at the other end of the exact values."""
-        exact = rows.y[rows.side == 0]
+        """Warn where the limits of one side lie at the other end of the exact values."""
         for side, word, end in ((-1, "left", "above"), (1, "right", "below")):
-            limits = side * rows.y[rows.side == side]
-            if len(limits) and len(exact) > 1 and limits.max() <= np.min(side * exact):
+            compared = _values_beyond_limits(rows, side)
+            if compared:
                 warn(
                     f"{self.flag!r} marks rows as censored on the {word}, but their limits are "
-                    f'{end} every exact value. Check the side: "left" or -1 is below a limit, and '
+                    f'{end} {compared}. Check the side: "left" or -1 is below a limit, and '
                     '"right" or 1 above it, on the scale of the formula\'s left-hand side.'
                 )
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hpfr_pm.errors import DataError, listed
 from hpfr_pm.families import Family
-from hpfr_pm.observation.base import FittedRows, ReadRows, Shifted
+from hpfr_pm.observation.base import FittedRows, Observation, ReadRows, Shifted
 from hpfr_pm.observation.outlying import sums
 from hpfr_pm.observation.stack import Method, TailParameters
 from hpfr_pm.parameter import Parameter
@@ -56,6 +56,8 @@ _NEIGHBOURS = 2
 _WILD = 4.0
 #: A normal variable's standard deviation over its median absolute value.
 _MAD_TO_SD = 1.4826
+#: A row is reported as outlying if its chance of being so is over this.
+_PROBABLY = 0.5
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,21 @@ class Outlying(Shifted):
         return np.array([1 / n_rows if p is _SHARE else 0.0 for p in self.free])
 
     @property
+    def _call(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"OutlyingReadings({', '.join(given)})"
+
+    @property
+    def argument(self) -> str:
+        return f"noise={self._call}"
+
+    def contains(self, smaller: Observation) -> bool:
+        """Exact readings are the case of a share of zero."""
+        if not smaller.discounts_readings:
+            return self.share is None
+        return self.fixed.items() <= smaller.fixed.items()
+
+    @property
     def method(self) -> Method:
         return sums.OutlyingSum(self.share is None, self.inflation is None)
 
@@ -168,15 +185,17 @@ class Outlying(Shifted):
         )
 
     def facts(self, rows: ReadRows) -> dict[str, str]:
-        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
-        return {"Noise": f"OutlyingReadings({', '.join(given)})"}
+        return {"Noise": self._call}
 
     def reading_columns(self, fitted: FittedRows) -> dict[str, Array]:
         return {"outlier_probability": fitted.by_row(sums.probabilities)}
 
+    def doubtful(self, readings: pd.DataFrame, alpha: float) -> tuple[Array, str]:
+        return (readings["outlier_probability"] > _PROBABLY).to_numpy(), "probably outlying"
+
     def notes(self, fitted: FittedRows, labels: pd.Index) -> list[str]:
         chance = fitted.by_row(sums.probabilities)
-        surest = np.argsort(-chance, kind="stable")[: np.sum(chance > 0.5)]
+        surest = np.argsort(-chance, kind="stable")[: np.sum(chance > _PROBABLY)]
         if not len(surest):
             return []
         return [f"Rows that are probably outlying: {listed(labels[surest])}. See fit.readings."]
