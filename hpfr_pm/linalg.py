@@ -1,4 +1,4 @@
-"""Inverse Cholesky factors of a stack of covariance matrices."""
+"""Linear algebra on a stack of matrices: inner products, and inverse Cholesky factors."""
 
 from typing import Any
 
@@ -12,6 +12,11 @@ _HALVED = 100
 #: With this many matrices for each of their rows, a pass a row is quicker than a call a matrix.
 _MANY = 3
 _INDEFINITE = "A subject's covariance is not positive definite."
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Return tr(left′ right) for each of a stack of matrices."""
+    return np.vecdot(left.reshape(len(left), -1), right.reshape(len(right), -1))
 
 
 def inverse_roots(sigma: Array, lengths: Any) -> tuple[Array, Array]:
@@ -46,7 +51,9 @@ def _invert_together(sigma: Array, lengths: Any) -> Array:
         lower = np.linalg.cholesky(sigma)
     except np.linalg.LinAlgError:
         raise np.linalg.LinAlgError(_INDEFINITE) from None
-    roots, pivots = np.zeros(sigma.shape), real / lower.diagonal(0, 1, 2)
+    # Row i of L⁻¹ is (eᵢ − Σⱼ Lᵢⱼ × row j) / Lᵢᵢ, summed over the rows j before it.
+    pivots = real / lower.diagonal(0, 1, 2)
+    roots = np.zeros(sigma.shape)
     roots.reshape(count, -1)[:, :: size + 1] = pivots
     lower *= -pivots[:, :, None]
     for row in range(1, size):
@@ -56,7 +63,9 @@ def _invert_together(sigma: Array, lengths: Any) -> Array:
 
 def _invert_lower(lower: Array, out: Array) -> None:
     """Invert a triangle by halves: faster than LAPACK's own, and it lets other threads run."""
-    size, half = len(lower), len(lower) // 2
+    # The inverse of [[A, 0], [B, C]] is [[A⁻¹, 0], [−C⁻¹BA⁻¹, C⁻¹]].
+    size = len(lower)
+    half = size // 2
     if size <= _HALVED // 2:
         out[:size, :size] = lapack.dtrtri(lower.T)[0].T
         return

@@ -14,7 +14,7 @@ What it gains
 The filter makes a fit's time linear in a subject's rows, where a Cholesky factor is cubic. For
 2,000 subjects of 20 to 40 rows, a likelihood and its score take less time than LAPACK needs to
 factorise and invert the matrices alone, where NumPy takes over twice that time. NUTS calls the same
-loops at each gradient. `docs/performance.md` has the measurements.
+loops at each gradient. `docs/methods/performance.md` has the measurements.
 
 What it costs
 -------------
@@ -33,6 +33,8 @@ that type.
 LANES = 8
 #: Eight matrices of more rows than this no longer fit a core's cache.
 LONGEST_IN_LANES = 96
+#: The end of any message that refuses a job for want of the compiler.
+UNAVAILABLE = "needs Numba's compiler, which is switched off. Unset NUMBA_DISABLE_JIT."
 
 
 def is_available() -> bool:

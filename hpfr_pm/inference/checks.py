@@ -15,7 +15,7 @@ from scipy import special
 from hpfr_pm.design.rank import independent
 from hpfr_pm.inference import check_advice, readings
 from hpfr_pm.inference.residuals import by_subject, whitened
-from hpfr_pm.likelihood.solver import Plan
+from hpfr_pm.likelihood.plan import Plan
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array

@@ -12,8 +12,8 @@ import pandas as pd
 
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.inference.residuals import by_subject
+from hpfr_pm.likelihood.history import History
 from hpfr_pm.likelihood.integrated import IntegratedLikelihood
-from hpfr_pm.likelihood.summaries import History
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.observation.stack import Stack, TailParameters
 from hpfr_pm.solution import Solution

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hpfr_pm.errors import check_choice
 from hpfr_pm.likelihood.blocks import patterns
-from hpfr_pm.likelihood.summaries import History
+from hpfr_pm.likelihood.history import History
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array

@@ -1,7 +1,7 @@
 """What every kernel shares: its columns, its parameters, and sums and products."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +10,9 @@ from hpfr_pm.errors import DataError, nearest
 from hpfr_pm.frozen import Frozen
 from hpfr_pm.parameter import fixed_value
 from hpfr_pm.symbolic import Array, Tensor
+
+#: One row of a table as a graph reads it, with a tensor for each column.
+Point = Sequence[Tensor]
 
 
 class Slot(NamedTuple):

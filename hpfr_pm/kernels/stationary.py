@@ -1,16 +1,13 @@
 """Kernels that depend on two points through their difference alone."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from hpfr_pm.errors import DataError
-from hpfr_pm.kernels.base import Decay, Kernel
+from hpfr_pm.kernels.base import Decay, Kernel, Point
 from hpfr_pm.symbolic import Tensor
-
-Point = Sequence[Tensor]
 
 
 def _squared_distance(a: Point, b: Point, lengthscale: Point) -> Tensor:

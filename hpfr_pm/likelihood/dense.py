@@ -1,14 +1,24 @@
-"""The exact solver: a Cholesky factor of each distinct Σ, through LAPACK."""
+"""The exact solver for any model: a Cholesky factor of each distinct Σ, through LAPACK."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hpfr_pm.likelihood.blocks import Block
-from hpfr_pm.likelihood.covariance import Covariance, curved_pairs, diagonal, keys, linked
-from hpfr_pm.likelihood.summaries import Curvature, FactorGain, Part
-from hpfr_pm.linalg import inverse_roots
+from hpfr_pm.likelihood.covariance import (
+    Covariance,
+    Key,
+    diagonal,
+    keys,
+    linked,
+    submodel,
+    unscaled_noise,
+)
+from hpfr_pm.likelihood.history import FactorGain
+from hpfr_pm.likelihood.score import Scale
+from hpfr_pm.linalg import inner, inverse_roots
 from hpfr_pm.symbolic import Array
 
 #: Past this a subject's matrices take gigabytes.
@@ -16,7 +26,7 @@ MOST_ROWS = 6000
 
 
 def matrices(
-    form: Covariance, order: Any, left: Array, right: Array, psi: Sequence[Any], count: int
+    form: Covariance, order: int, left: Array, right: Array, psi: Sequence[Any], count: int
 ) -> list[Array]:
     """Return SGS for each of `keys`, (count, left, right), for points (columns, ..., rows)."""
     shape = count, left.shape[-1], right.shape[-1]
@@ -24,66 +34,126 @@ def matrices(
     return [x if getattr(x, "shape", ()) == shape else np.full(shape, x) for x in outputs]
 
 
-def _plus_diagonal(matrices: Array, values: Array) -> Array:
+def _add_to_diagonal(matrices: Array, values: Array) -> None:
     count, size, _ = matrices.shape
-    result = matrices.copy()
-    result.reshape(count, size * size)[:, :: size + 1] += values
-    return result
+    matrices.reshape(count, size * size)[:, :: size + 1] += values
 
 
-def evaluate(form: Covariance, block: Block, psi: Array, columns: Array, order: int) -> Part:
-    """Factorise a block, with derivatives up to `order`. The last of `columns` is e."""
-    count, n_free = len(block.lengths), form.size - 1
-    noise = diagonal(form, "noise", order, block.points, psi)
-    process = matrices(form, order, block.points, block.points, list(psi), count)
-    sigma, *derivatives = (
-        _plus_diagonal(matrix, noise[key]) if key in noise else matrix
-        for key, matrix in zip(keys(form, order), process, strict=True)
-    )
-    roots, logdet = inverse_roots(sigma, block.lengths.tolist())
-    each = block.each(roots)
-    white = each @ block.gather(columns)
-    if order == 0:
-        return Part(block.each(logdet), white)
-    first, second = derivatives[:n_free], derivatives[n_free:]
-    alpha = each.mT @ white[:, :, -1:]
-    by_noise, size = np.full(roots.shape[:2], noise[n_free,]), form.size
-    precision = roots.mT @ roots
-    moved, traces = np.empty((*white.shape[:2], size)), np.empty((count, size))
-    for index, matrix in enumerate(first):
-        np.matmul(block.each(matrix), alpha, out=moved[:, :, index, None])
-        traces[:, index] = inner(precision, matrix)
-    moved[:, :, -1] = block.each(by_noise) * alpha[:, :, 0]
-    traces[:, -1] = np.vecdot(precision.diagonal(0, 1, 2), by_noise)
-    white = np.concatenate([white, each @ moved], axis=2)
-    part = Part(block.each(logdet), white, block.each(traces))
-    if order == 1:
-        return part
-    products = np.empty((count, size, *precision.shape[1:]))
-    for index, matrix in enumerate(first):
-        np.matmul(precision, matrix, out=products[:, index])
-    np.multiply(precision, by_noise[:, None, :], out=products[:, -1])
-    fisher = products.reshape(count, size, -1) @ products.mT.reshape(count, size, -1).mT
-    trace, quadratic = np.zeros((count, size, size)), np.zeros((len(alpha), size, size))
-    for (i, j), matrix in zip(curved_pairs(form), second, strict=True):
-        trace[:, i, j] = trace[:, j, i] = inner(precision, matrix)
-        quadratic[:, i, j] = quadratic[:, j, i] = inner(alpha, block.each(matrix) @ alpha)
-    return part._replace(curvature=Curvature(block.each(fisher), block.each(trace), quadratic))
+class DenseFactorisation:
+    """A `Factorisation` that holds L⁻¹ for Σ = LL′, and each derivative as a matrix or a diagonal.
 
+    The graph gives G and φN with their derivatives, and S is multiplied in afterwards.
+    """
 
-def inner(left: Array, right: Array) -> Array:
-    """Return tr(left′ right) for each of a stack of matrices."""
-    return np.vecdot(left.reshape(len(left), -1), right.reshape(len(right), -1))
+    def __init__(
+        self, form: Covariance, block: Block, psi: Array, order: int, explicit: list[int]
+    ) -> None:
+        self.block = block
+        self.explicit = explicit
+        self.scale = Scale.at(form, block.points, psi, order)
+        count, length = block.points.shape[1:]
+
+        effects_apart = len(explicit) < form.size
+        graph = submodel(form, "kernel") if effects_apart else submodel(form, "kernel", "random")
+        points = block.points[: graph.form.width]
+        found = matrices(graph.form, order, points, points, graph.psi(psi), count)
+        #: The derivatives that are whole matrices, by key.
+        self.matrices = dict(zip(graph.whole_keys(keys(graph.form, order)), found, strict=True))
+        #: Those that are diagonal, each (patterns, rows).
+        self.diagonals = {
+            key: np.full((count, length), values)
+            for key, values in unscaled_noise(form, order, block.points, psi).items()
+        }
+
+        # Outputs of a graph may be one array, so Σ must be a copy before it is changed in place.
+        sigma = self.matrices.pop(()).copy()
+        if effects_apart:
+            root = block.points[form.random_columns].transpose(1, 2, 0) @ form.effects_at(psi).root
+            sigma += root @ root.mT
+        _add_to_diagonal(sigma, self.diagonals.pop(()))
+        if form.n_scale:
+            outer = self.scale.value * self.scale.value.mT
+            square = self.scale.value[:, :, 0] ** 2
+            sigma *= outer
+            self.matrices = {key: matrix * outer for key, matrix in self.matrices.items()}
+            self.diagonals = {key: values * square for key, values in self.diagonals.items()}
+            for place, rate in self.scale.rates.items():
+                self.matrices[place,] = sigma * (rate + rate.mT)
+        self.roots, self.logdet = inverse_roots(sigma, block.lengths.tolist())
+
+    @cached_property
+    def _precision(self) -> Array:
+        return self.roots.mT @ self.roots
+
+    @cached_property
+    def _subjects_roots(self) -> Array:
+        return self.block.each(self.roots)
+
+    def _roots_for(self, columns: Array) -> Array:
+        return self.roots if len(columns) == len(self.roots) else self._subjects_roots
+
+    def whiten(self, columns: Array) -> Array:
+        return self._roots_for(columns) @ columns
+
+    def solve(self, columns: Array) -> Array:
+        roots = self._roots_for(columns)
+        return roots.mT @ (roots @ columns)
+
+    def derivatives_times(self, columns: Array) -> Array:
+        count, length, width = columns.shape
+        result = np.empty((count, length, len(self.explicit), width))
+        for index, place in enumerate(self.explicit):
+            self._multiply((place,), columns, result[:, :, index])
+        return result
+
+    def _multiply(self, key: Key, columns: Array, out: Array | None = None) -> Array:
+        """Multiply columns by one derivative."""
+        if key in self.matrices:
+            return self.block.times(self.matrices[key], columns, out)
+        values = self.diagonals[key][:, :, None]
+        values = values if len(values) == len(columns) else self.block.each(values)
+        return np.multiply(values, columns, out=out)
+
+    def _trace(self, key: Key) -> Array:
+        if key in self.matrices:
+            return inner(self._precision, self.matrices[key])
+        return np.vecdot(self._precision.diagonal(0, 1, 2), self.diagonals[key])
+
+    def traces(self) -> Array:
+        return np.array([self._trace((place,)) for place in self.explicit]).T
+
+    def fisher(self) -> Array:
+        precision = self._precision
+        products = np.empty((len(precision), len(self.explicit), *precision.shape[1:]))
+        for index, place in enumerate(self.explicit):
+            if (place,) in self.matrices:
+                np.matmul(precision, self.matrices[place,], out=products[:, index])
+            else:
+                np.multiply(precision, self.diagonals[place,][:, None, :], out=products[:, index])
+        shape = *products.shape[:2], -1
+        return products.reshape(shape) @ products.mT.reshape(shape).mT
+
+    @property
+    def _pairs(self) -> list[Key]:
+        return [key for key in (*self.matrices, *self.diagonals) if len(key) == 2]
+
+    def second_traces(self) -> dict[Key, Array]:
+        return {key: self._trace(key) for key in self._pairs}
+
+    def second_quadratics(self, columns: Array) -> dict[Key, Array]:
+        return {key: inner(columns, self._multiply(key, columns)) for key in self._pairs}
 
 
 class DenseHistory:
     """A `History` that holds L⁻¹."""
 
     def __init__(self, form: Covariance, psi: Array, points: Array) -> None:
-        self.form, self.points, self.psi = form, points.T, list(psi.T[:, :, None, None])
+        self.form = form
+        self.points = points.T
+        self.psi = list(psi.T[:, :, None, None])
         (process,) = matrices(form, 0, self.points, self.points, self.psi, len(psi))
-        noise = diagonal(form, "noise", 0, self.points, psi.T[:, :, None])[()]
-        sigma = _plus_diagonal(process, noise)
+        sigma = process.copy()
+        _add_to_diagonal(sigma, diagonal(form, "noise", 0, self.points, psi.T[:, :, None])[()])
         self.roots, self.logdet = inverse_roots(sigma, [len(points)] * len(psi))
 
     def whiten(self, columns: Array) -> Array:

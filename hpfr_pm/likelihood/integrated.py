@@ -15,6 +15,7 @@ from hpfr_pm.likelihood import dense
 from hpfr_pm.likelihood.blocks import Block, pack
 from hpfr_pm.likelihood.covariance import Key, diagonal
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
+from hpfr_pm.linalg import inner
 from hpfr_pm.observation.left_out import left_out, left_out_if_all_outlying
 from hpfr_pm.observation.stack import (
     Components,
@@ -177,7 +178,7 @@ class IntegratedLikelihood:
         scores[:, blocks["mean"]] = -(found.residual[:, None] @ mean)[:, 0]
         in_psi = scores[:, self.space.psi]
         for index, matrices in enumerate(slopes.process):
-            in_psi[:, index] = dense.inner(found.sigma, matrices)
+            in_psi[:, index] = inner(found.sigma, matrices)
         in_noise = found.whole_noise
         for (index,), values in slopes.noise.items():
             in_psi[:, index] += np.sum(in_noise * values, axis=1)
@@ -260,7 +261,7 @@ def _distance(stack: Stack, found: StackDerivatives) -> Array:
     When all of Σ is multiplied by one number, the log-likelihood's derivative in that number's
     logarithm is (E[r d] − n) / 2.
     """
-    in_log_scale = dense.inner(found.sigma, stack.process)
+    in_log_scale = inner(found.sigma, stack.process)
     in_log_scale += np.vecdot(found.whole_noise, stack.noise)
     return np.maximum(stack.lengths + 2 * in_log_scale, 0) / found.weight
 

@@ -1,40 +1,42 @@
-"""Choosing a solver for each subject, and running them over all subjects."""
+"""A model's covariance as numbers: one subject's factorisation, and Σ's entries at any rows.
 
-from collections.abc import Callable
+There are four solvers, and each is tested against the first.
+
+- `dense` takes a Cholesky factor through LAPACK, and serves any model.
+- `batched` does the same in compiled code, for many short subjects.
+- `statespace` is the Kalman filter, for long subjects under a kernel that has that form.
+- `lowrank` serves long subjects with no kernel, or with Nyström's approximation of one.
+
+`Solver` chooses among them for prediction, and `plan.Plan` does so for a fit.
+"""
+
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from hpfr_pm.compiled import LANES, LONGEST_IN_LANES
+from hpfr_pm import compiled
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.errors import DataError, warn
 from hpfr_pm.likelihood import dense, lowrank
-from hpfr_pm.likelihood.blocks import Block, pack, patterns
 from hpfr_pm.likelihood.covariance import Covariance, diagonal, linked
 from hpfr_pm.likelihood.dense import MOST_ROWS
+from hpfr_pm.likelihood.history import History
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.likelihood.summaries import Curvature, Grams, History, Part, Summaries, Whitened
-from hpfr_pm.likelihood.threads import run_all
 from hpfr_pm.symbolic import Array
 
-BACKENDS = ("auto", "numpy", "numba")
-#: Entries in one of a block's arrays. A dozen such arrays should fit a core's cache.
-_BLOCK = 36_000
-#: Compiling pays from this many short matrices, or from fewer that hold this many entries.
-_BATCHED_FEWEST, _BATCHED_WORK = 400, 200_000
-#: The Kalman filter's work on one row, in entries of a dense matrix.
-_FILTER_ROW = 24
-#: Past this many rows a history is worth the filter; and past this many, a fit of any size.
-_FILTER_HISTORY, _FILTER_ALWAYS = 64, 600
-#: The dense entries at which a fit takes about a second, and compiling the filter starts to pay.
-_FILTER_WORK = 400_000
+#: The Kalman filter's work on one row costs as much as this many entries of a dense matrix.
+FILTER_ROW = 24
+#: Past this many rows, a subject is worth loading the compiled filter for.
+LONG = 64
+#: With no kernel, the low-rank solver is the quicker past this many rows and two for each effect.
+_LOW_RANK_ROWS = 24
 #: The columns of this many subjects cost as much as factorising the matrix that they share.
 _MEMBERS = 20
-#: More subjects than this are quicker sharing their matrix than each in a vector lane.
-_MOST_APART = 3
+#: Nyström's approximation moves the estimates once a subject's law diverges by this much.
 _MOST_DIVERGENCE = 0.05
-Task = tuple[Block, Callable[[Block, Array, Array, int], Part]]
+#: That divergence is judged on about this many rows. It is a prime, so as to meet every visit.
+_ROWS_JUDGED = 2003
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Solver:
     def is_low_rank(self, length: int) -> bool:
         """Tell whether a subject of this many rows goes to the low-rank solver."""
         if self.form.kernel is None:
-            return length > 24 + 2 * self.form.n_random
+            return length > _LOW_RANK_ROWS + 2 * self.form.n_random
         return self.anchors is not None
 
     @cached_property
@@ -62,27 +64,35 @@ class Solver:
         """Whether the Kalman filter can serve."""
         return self.anchors is None and bool(self.form.kernel and self.form.kernel.has_state_space)
 
+    def is_filtered(self, length: int) -> bool:
+        """Tell whether a subject of this many rows is worth loading the Kalman filter for."""
+        return self.has_state_space and length > LONG and compiled.is_available()
+
     def refuse_long(self, rows: Rows) -> None:
         """Refuse a subject too long for the exact solver, before anything is allocated."""
         longest = int(rows.counts.max(initial=0))
-        if longest > MOST_ROWS and not (self.is_low_rank(longest) or self.has_state_space):
-            assert self.form.kernel is not None
-            cure = "" if self.form.kernel.labels else "approximation=hp.Nystrom(rank=50), or "
-            raise DataError(
-                f"Subject {rows.subjects.tolist()[int(rows.counts.argmax())]!r} has {longest:,} "
-                f"rows; the exact solver's limit is {MOST_ROWS:,}. Pass {cure}a kernel that has no "
-                "limit: hp.Matern() or hp.Exponential() over one column, or None. Or thin the rows."
-            )
+        if longest <= MOST_ROWS or self.is_low_rank(longest) or self.is_filtered(longest):
+            return
+        assert self.form.kernel is not None
+        subject = rows.subjects.tolist()[int(rows.counts.argmax())]
+        fault = (
+            f"Subject {subject!r} has {longest:,} rows; the exact solver's limit is {MOST_ROWS:,}."
+        )
+        if self.has_state_space:
+            raise DataError(f"{fault} The Kalman filter has none, but {compiled.UNAVAILABLE}")
+        cure = "" if self.form.kernel.labels else "approximation=hp.Nystrom(rank=50), or "
+        raise DataError(
+            f"{fault} Pass {cure}a kernel that has no limit: hp.Matern() or hp.Exponential() over "
+            "one column, or None. Or thin the rows."
+        )
 
     def warn_of_low_rank(self, psi: Array, space: ParameterSpace) -> None:
         """Warn where the Nyström points miss enough of the kernel to move the estimates."""
         if self.anchors is None:
             return
         rows = space.design.rows
-        points = space.points(rows, slice(None, None, max(1, len(rows.y) // 2003)))
-        factor = lowrank.expand(
-            self.form, self.anchors, points.T[:, None], psi, 0, np.ones(1)
-        ).factor
+        points = space.points(rows, slice(None, None, max(1, len(rows.y) // _ROWS_JUDGED)))
+        factor = lowrank.factor_at(self.form, self.anchors, psi[None], points)
         missed = self.variance(psi[None], points) - np.sum(factor**2, axis=2)
         missed = np.mean(missed / self.noise(psi[None], points))
         # Times n/2, this bounds the divergence of a subject's approximate law from the exact one.
@@ -97,7 +107,7 @@ class Solver:
         """Factorise one subject's points at several draws of ψ."""
         if self.is_low_rank(len(points)):
             return lowrank.LowRankHistory(self.form, self.anchors, psi, points)
-        if self.has_state_space and len(points) > _FILTER_HISTORY:
+        if self.is_filtered(len(points)):
             from hpfr_pm.likelihood.statespace.history import StateSpaceHistory
 
             return StateSpaceHistory(self.form, psi, points)
@@ -105,8 +115,8 @@ class Solver:
 
     def entries(self, length: int) -> int:
         """Count the entries of one subject's history."""
-        if self.has_state_space and length > _FILTER_HISTORY:
-            return length * _FILTER_ROW
+        if self.is_filtered(length):
+            return length * FILTER_ROW
         rank = self.form.n_random + (0 if self.anchors is None else len(self.anchors))
         return length * (max(rank, 1) if self.is_low_rank(length) else length)
 
@@ -116,6 +126,11 @@ class Solver:
         values = psi.T.reshape(*psi.T.shape, *[1] * len(shape))
         columns = (*np.moveaxis(left, -1, 0), *np.moveaxis(right, -1, 0))
         return np.broadcast_to(linked(self.form, 0)(*columns, *values)[0], (len(psi), *shape))
+
+    def matrix(self, psi: Array, points: Array) -> Array:
+        """Return the whole Σ of one subject's points, (draws, points, points)."""
+        process = self.between(psi, points[:, None], points[None])
+        return process + self.noise(psi, points)[:, :, None] * np.eye(len(points))
 
     def variance(self, psi: Array, points: Array) -> Array:
         """Return τ's variance, the diagonal of SGS, (draws, points), for draws of ψ."""
@@ -136,106 +151,3 @@ class Solver:
 def dense_work(length: int, members: int) -> float:
     """Return the dense solver's work, in matrix entries, on subjects that share one matrix."""
     return length**2 * (1 + (members - 1) / _MEMBERS)
-
-
-def _is_faster_filtered(solver: Solver, length: int, members: int) -> bool:
-    return solver.has_state_space and dense_work(length, members) > _FILTER_ROW * length * members
-
-
-def _is_batched(length: int, members: int) -> bool:
-    return length <= LONGEST_IN_LANES and members <= _MOST_APART
-
-
-def _choose_backend(solver: Solver, sizes: list[tuple[int, int]]) -> str:
-    """Compile only for a large job. `sizes` holds each distinct matrix's rows and subjects."""
-    short = [n * n for n, m in sizes if _is_batched(n, m) and not solver.is_low_rank(n)]
-    work = sum(dense_work(n, m) for n, m in sizes if _is_faster_filtered(solver, n, m))
-    large = len(short) >= _BATCHED_FEWEST or sum(short) > _BATCHED_WORK or work > _FILTER_WORK
-    return "numba" if large else "numpy"
-
-
-def _method(solver: Solver, length: int, members: int, backend: str) -> str:
-    """Name the fastest solver for subjects that share one matrix."""
-    if solver.is_low_rank(length):
-        return "low rank"
-    if backend == "numpy":
-        return "filter" if solver.has_state_space and length > _FILTER_ALWAYS else "dense"
-    if _is_faster_filtered(solver, length, members):
-        return "filter"
-    return "batched" if _is_batched(length, members) else "dense"
-
-
-def _entries(solver: Solver, method: str, length: int) -> int:
-    if method == "low rank":
-        return solver.entries(length)
-    return length * (_FILTER_ROW if method == "filter" else length)
-
-
-def _evaluator(solver: Solver, method: str, block: Block) -> Callable[..., Part]:
-    if method == "batched":
-        from hpfr_pm.likelihood.batched import BatchedCholesky
-
-        return BatchedCholesky(solver.form, block)
-    if method == "filter":
-        from hpfr_pm.likelihood.statespace.score import StateSpace
-
-        return StateSpace(solver.form, block)
-    if method == "low rank":
-        return partial(lowrank.evaluate, solver.form, solver.anchors)
-    return partial(dense.evaluate, solver.form)
-
-
-class Plan:
-    """All subjects, arranged in blocks for their solvers."""
-
-    def __init__(self, solver: Solver, rows: Rows, points: Array, backend: str = "auto") -> None:
-        self.counts = rows.counts
-        groups = patterns(rows, points)
-        lengths = rows.counts[[group[0] for group in groups]].tolist()
-        sizes = [(n, len(group)) for n, group in zip(lengths, groups, strict=True)]
-        self.backend = _choose_backend(solver, sizes) if backend == "auto" else backend
-        chosen: dict[str, list[list[int]]] = {}
-        for group, (n, members) in zip(groups, sizes, strict=True):
-            method = _method(solver, n, members, self.backend)
-            many = method == "low rank" and members * solver.entries(n) > _BLOCK
-            shared = method == "dense" or many
-            chosen.setdefault(method, []).extend([group] if shared else [[at] for at in group])
-        self.tasks: list[Task] = []
-        #: The entries of all distinct matrices: a measure of one factorisation's cost.
-        self.work = 0
-        for method, own in chosen.items():
-            entries = partial(_entries, solver, method)
-            room = (2 * _BLOCK, LANES) if method in ("batched", "filter") else (_BLOCK, 1)
-            for block in pack(own, rows, points, entries, *room):
-                self.tasks.append((block, _evaluator(solver, method, block)))
-                self.work += len(block.lengths) * entries(block.rows.shape[1])
-
-    def summarise(self, psi: Array, mean: Array, residual: Array, order: int) -> Summaries:
-        """Factorise every Σ at ψ. Raises LinAlgError where one is not positive definite."""
-        columns = np.zeros((len(residual) + 1, mean.shape[1] + 1))
-        columns[:-1, :-1], columns[:-1, -1] = mean, residual
-        subjects, size = len(self.counts), len(psi) if order else 0
-        width = columns.shape[1] + size
-        whole = subjects * width**2 <= max(2 * len(residual) * width, 100_000)
-        logdet, trace = np.empty(subjects), np.empty((subjects, size))
-        grams = np.empty((subjects if whole else 0, width, width))
-        curvature = Curvature(*np.empty((3, subjects, size, size))) if order == 2 else None
-
-        def run(task: Task) -> tuple[Array, Array]:
-            block, evaluate = task
-            with np.errstate(all="ignore"):
-                part = evaluate(block, psi, columns, order)
-                if whole:
-                    grams[block.subjects] = part.white.mT @ part.white
-            logdet[block.subjects] = part.logdet
-            if part.trace is not None:
-                trace[block.subjects] = part.trace
-            for target, values in zip(curvature or (), part.curvature or (), strict=True):
-                target[block.subjects] = values
-            return block.subjects, part.white[: 0 if whole else None].copy()
-
-        blocks = run_all(run, self.tasks, self.work)
-        found = Summaries(logdet, Grams(grams) if whole else Whitened(blocks), trace, curvature)
-        if not np.isfinite(found.total_logdet):
-            raise np.linalg.LinAlgError("A subject's covariance is not finite.")
-        return found

@@ -1,4 +1,17 @@
-"""The score, and the average, observed and expected information, in working parameters."""
+"""The score, and the average, observed and expected information, in working parameters.
+
+A subject's log-likelihood is g(d, shapes) − ½ log|Σ|, plus a constant, where d = e′Σ⁻¹e. Its weight
+is w = −2 ∂g/∂d, which is E[r | y]. With α = Σ⁻¹e, Dₖ = ∂Σ/∂ψₖ and uₖ = Dₖα,
+
+    −∂d/∂β = 2 A′α,    −∂d/∂ψₖ = uₖ′α,    ∂log|Σ|/∂ψₖ = tr(Σ⁻¹Dₖ).
+
+The score is therefore ½ w (−∂d) − ½ ∂log|Σ|. Differentiating again gives the observed information,
+
+    w [A u]′Σ⁻¹[A u] − (∂²g/∂d²) ∂d ∂d′ + ½ (tr(Σ⁻¹Dₖₗ) − tr(Σ⁻¹DₖΣ⁻¹Dₗ) − w α′Dₖₗα),
+
+where the last term is in ψ alone. That term costs the most. Its expectation is minus half that of
+w uₖ′Σ⁻¹uₗ, and the *average* information puts this in its place.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,6 +26,10 @@ from hpfr_pm.symbolic import Array
 
 #: With more lengths of subject than this, expectations are interpolated between as many.
 _LENGTHS = 20
+#: The density of log d is left out of a quadrature where its logarithm is this far below the peak.
+_NEGLIGIBLE = 40
+#: The quadrature takes this many nodes in each standard deviation of log d.
+_NODES_A_DEVIATION = 8
 
 
 class Quadratic(NamedTuple):
@@ -20,17 +37,8 @@ class Quadratic(NamedTuple):
 
     score: Array
     information: Array
-    least_squares: Array  # Σ π A′Σ⁻¹A, which unlike β's information is always positive definite
+    least_squares: Array  # Σ w A′Σ⁻¹A, which unlike β's information is always positive definite
     exact: bool
-
-
-def _gram(problem: Problem, state: State, weight: Array) -> tuple[Array, Array]:
-    """Return Σ weight [A u]′Σ⁻¹[A u] at the state's scale, and each column's change of scale."""
-    n_mean = len(state.beta)
-    factors = state.scale ** np.concatenate([np.zeros(n_mean), -problem.space.degrees])
-    kept = np.array([*range(n_mean), *range(n_mean + 1, len(factors) + 1)])
-    gram = state.summaries.products.weighted(weight).take(kept, 0).take(kept, 1)
-    return gram * (factors[:, None] * factors / state.scale), factors
 
 
 def quadratic(problem: Problem, state: State) -> Quadratic:
@@ -38,77 +46,101 @@ def quadratic(problem: Problem, state: State) -> Quadratic:
 
     Where β has moved since the factorisation, ψ's score is right to first order in that move.
     """
-    summaries, terms, weight = state.summaries, state.terms, state.terms.weight
-    n_mean, size = len(state.beta), len(state.beta) + len(state.psi)
+    summaries = state.summaries
+    terms = state.terms
+    weight = terms.weight
+    n_mean = len(state.beta)
+    size = n_mean + len(state.psi)
+    mean = slice(n_mean)
     psi = slice(n_mean, size)
-    gram, factors = _gram(problem, state, weight)
-    slopes = np.empty((len(state.distance), size))  # −∂d
-    slopes[:, :n_mean] = 2 * state.products[:, :n_mean]
-    slopes[:, psi] = state.products[:, n_mean + 1 :]
-    if state.shift.any():
-        shift = np.concatenate([state.shift, np.zeros(1 + len(state.psi))])
-        slopes[:, psi] -= summaries.products.times(shift)[:, n_mean + 1 :]
-    slopes *= factors / state.scale
+    shapes = slice(size, None)
+
+    # Σ has been multiplied by the state's scale since it was factorised. That divides Σ⁻¹ by the
+    # scale, and changes the unit of each parameter by a power of it.
+    units = state.scale ** np.concatenate([np.zeros(n_mean), -problem.space.degrees])
+    without_e = np.array([*range(n_mean), *range(n_mean + 1, size + 1)])
+    gram = summaries.gram(weight).take(without_e, 0).take(without_e, 1)
+    gram *= units[:, None] * units / state.scale
+    slopes = np.empty((len(weight), size))  # −∂d
+    slopes[:, mean] = 2 * state.products[:, mean]
+    # β's move enters α′Dₖα through both of its factors.
+    slopes[:, psi] = summaries.slopes(np.append(-2 * state.shift, 1.0))
+    slopes *= units / state.scale
+
     score = np.empty(size + len(state.shape))
     score[:size] = weight @ slopes / 2
-    score[psi] -= summaries.total_trace * factors[psi] / 2
-
+    score[psi] -= summaries.total_trace * units[psi] / 2
     information = np.empty((len(score), len(score)))
     information[:size, :size] = gram
     if summaries.curvature is None:
-        # E[π u′Σ⁻¹u] = tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ), so the one stands in for the other.
         information[psi, psi] /= 2
     else:
-        fisher, trace, bend = summaries.curvature
-        extra = (trace - fisher - (weight / state.scale)[:, None, None] * bend).sum(axis=0)
-        information[psi, psi] += extra * (factors[psi, None] * factors[psi] / 2)
-    information[:size, :size] -= (slopes.T * terms.hessian[0, 0]) @ slopes
+        traces = summaries.curvature.trace - summaries.curvature.fisher
+        last_term = (traces - summaries.second_quadratic(weight) / state.scale) / 2
+        information[psi, psi] += last_term * (units[psi, None] * units[psi])
+    if terms.hessian[0, 0].any():
+        information[:size, :size] -= (slopes.T * terms.hessian[0, 0]) @ slopes
     if len(state.shape):
-        score[size:] = terms.gradient[1:].sum(axis=1)
-        information[size:, :size] = terms.hessian[0, 1:] @ slopes
-        information[:size, size:] = information[size:, :size].T
-        information[size:, size:] = -terms.hessian[1:, 1:].sum(axis=2)
-    least_squares = gram[:n_mean, :n_mean]
+        score[shapes] = terms.gradient[1:].sum(axis=1)
+        information[shapes, :size] = terms.hessian[0, 1:] @ slopes
+        information[:size, shapes] = information[shapes, :size].T
+        information[shapes, shapes] = -terms.hessian[1:, 1:].sum(axis=2)
+
+    least_squares = gram[mean, mean]
     if problem.penalty is not None:
-        score[:n_mean] -= problem.penalty.gradient(state.beta)
-        information[:n_mean, :n_mean] += problem.penalty.matrix
+        score[mean] -= problem.penalty.gradient(state.beta)
+        information[mean, mean] += problem.penalty.matrix
         least_squares = least_squares + problem.penalty.matrix
     return Quadratic(score, information, least_squares, summaries.curvature is not None)
 
 
 def mean_weights(problem: Problem, shape: Array) -> tuple[Array, Array]:
     """Return each subject's c in β's expected information, Σ c A′Σ⁻¹A, and ∂c/∂shape."""
+    if not problem.family.parameters and problem.family.is_normal:
+        return np.ones(len(problem.lengths)), np.empty((0, len(problem.lengths)))
     distinct, which = np.unique(problem.lengths, return_inverse=True)
-    nodes, (low, high) = distinct, np.log(distinct[[0, -1]])
-    if len(distinct) > _LENGTHS:  # c is smooth in log n
-        nodes = np.exp(low + (high - low) * (chebyshev.chebpts2(_LENGTHS) + 1) / 2)
-    found = np.array([_mean_weight(problem.family, n, tuple(shape)) for n in nodes])
-    if nodes is not distinct:
-        known, wanted = (2 * (np.log(n) - low) / (high - low) - 1 for n in (nodes, distinct))
-        found = chebyshev.chebval(wanted, chebyshev.chebfit(known, found, _LENGTHS - 1)).T
+    if len(distinct) <= _LENGTHS:
+        found = np.array([_mean_weight(problem.family, n, tuple(shape)) for n in distinct])
+    else:
+        # c is smooth in log n, so a polynomial through Chebyshev's points gives the rest.
+        low, high = np.log(distinct[[0, -1]])
+        nodes = chebyshev.chebpts2(_LENGTHS)
+        lengths = np.exp(low + (high - low) * (nodes + 1) / 2)
+        known = [_mean_weight(problem.family, n, tuple(shape)) for n in lengths]
+        wanted = 2 * (np.log(distinct) - low) / (high - low) - 1
+        found = chebyshev.chebval(wanted, chebyshev.chebfit(nodes, known, _LENGTHS - 1)).T
     return found[which, 0], found[which, 1:].T
 
 
 @lru_cache(maxsize=4096)
 def _mean_weight(family: Family, n: float, shape: tuple[float, ...]) -> tuple[float, ...]:
-    """Take c = E[4 d (∂g/∂d)² / n] by quadrature in log d. A shape moves d's law as well as g."""
+    """Return c = E[4 d (∂g/∂d)² / n] and its slopes in the shapes, by quadrature in log d.
+
+    The density of log d is proportional to exp(g + (n/2) log d). So a shape moves the law as well
+    as the integrand, and c's slope has a second term: the integrand's covariance with ∂g/∂shape.
+    """
+    # A coarse grid finds where the mass lies. It reaches further down for a short subject, whose
+    # density falls only as d^(n/2), and far up for heavy tails.
     logs = np.log(n) + np.arange(-12 - 60 / n, 100, 2)
-    density = family.value(np.exp(logs), np.full(len(logs), n), list(shape)) + n / 2 * logs
+    log_density = family.value(np.exp(logs), np.full(len(logs), n), list(shape)) + n / 2 * logs
     # Between two of these points a peak can hide that is up to n/2 higher.
-    low, high = logs[density > density.max() - 40 - n / 2][[0, -1]]
-    logs = np.arange(max(low - 2, logs[0]), high + 2, min(np.sqrt(2 / n), 0.5) / 8)
+    low, high = logs[log_density > log_density.max() - _NEGLIGIBLE - n / 2][[0, -1]]
+    step = min(np.sqrt(2 / n), 0.5) / _NODES_A_DEVIATION
+    logs = np.arange(max(low - 2, logs[0]), high + 2, step)
+
     d = np.exp(logs)
     value, gradient, hessian = family.terms(d, np.full(len(d), n), list(shape))
     mass = special.softmax(value + n / 2 * logs)
-    values = 4 / n * d * gradient[0] ** 2
-    weight = mass @ values
-    slopes = 8 / n * d * gradient[0] * hessian[0, 1:] + (values - weight) * gradient[1:]
+    integrand = 4 / n * d * gradient[0] ** 2
+    weight = mass @ integrand
+    slopes = 8 / n * d * gradient[0] * hessian[0, 1:] + (integrand - weight) * gradient[1:]
     return weight, *(slopes @ mass)
 
 
 def mean_information(problem: Problem, state: State) -> Array:
     """Return β's expected information, with any penalty."""
-    size, weight = len(state.beta), mean_weights(problem, state.shape)[0]
+    size = len(state.beta)
+    weight, _ = mean_weights(problem, state.shape)
     gram = state.summaries.products.weighted(weight)[:size, :size] / state.scale
     return gram if problem.penalty is None else gram + problem.penalty.matrix
 
@@ -123,25 +155,36 @@ def own_information(method: str, family: Family) -> str:
 
 
 def expected_information(problem: Problem, state: State) -> Array:
-    """Return Fisher's information, with its expectations over d taken by quadrature."""
-    assert state.summaries.curvature is not None
-    n_mean, size, n = len(state.beta), len(state.beta) + len(state.psi), problem.lengths
+    """Return Fisher's information, with its expectations over d taken by quadrature.
+
+    Given d, the whitened residuals are uniform on a sphere. Write tₖ = tr(Σ⁻¹Dₖ), h = d ∂g/∂d and
+    m = E[h²] / (n (n + 2)), which is ¼ for the normal family. The sphere's fourth moments give
+
+        I(ψₖ, ψₗ) = 2 m tr(Σ⁻¹DₖΣ⁻¹Dₗ) + (m − ¼) tₖtₗ,    I(ψₖ, shape) = −tₖ E[h ∂g/∂shape] / n.
+
+    β is orthogonal to the rest, because its score is odd in the residuals.
+    """
+    n = problem.lengths
     distinct, which = np.unique(n, return_inverse=True)
-    moments = []
+    by_length = []
     for length in distinct:
         d, mass = problem.family.distance_law(length, list(state.shape))
         gradient = problem.family.terms(d, np.full(len(d), length), list(state.shape)).gradient
         gradient[0] *= d
-        moments.append((gradient * mass) @ gradient.T)
-    moment = np.array(moments)[which]  # E of the products of (d ∂g/∂d, ∂g/∂shape), by subject
-    psi, factors = slice(n_mean, size), state.scale**-problem.space.degrees
-    trace, spread = state.summaries.trace * factors, moment[:, 0, 0] / (n * (n + 2))
-    fisher = np.tensordot(spread, state.summaries.curvature.fisher, 1)
+        by_length.append((gradient * mass) @ gradient.T)
+    moments = np.array(by_length)[which]  # E of the products of (h, ∂g/∂shape), by subject
+    m = moments[:, 0, 0] / (n * (n + 2))
+    summaries = problem.plan.summarise(state.psi, problem.mean[:, :0], problem.residual, 2, m)
+    assert summaries.curvature is not None
+    trace = summaries.trace
+
+    mean = slice(len(state.beta))
+    psi = slice(mean.stop, mean.stop + len(state.psi))
+    shapes = slice(psi.stop, None)
     information = np.zeros((len(state.working), len(state.working)))
-    information[:n_mean, :n_mean] = mean_information(problem, state)
-    information[psi, psi] = 2 * fisher * np.outer(factors, factors)
-    information[psi, psi] += (trace.T * (spread - 0.25)) @ trace
-    information[psi, size:] = -(trace.T / n) @ moment[:, 0, 1:]
-    information[size:, psi] = information[psi, size:].T
-    information[size:, size:] = moment[:, 1:, 1:].sum(axis=0)
+    information[mean, mean] = mean_information(problem, state)
+    information[psi, psi] = 2 * summaries.curvature.fisher + (trace.T * (m - 0.25)) @ trace
+    information[psi, shapes] = -(trace.T / n) @ moments[:, 0, 1:]
+    information[shapes, psi] = information[psi, shapes].T
+    information[shapes, shapes] = moments[:, 1:, 1:].sum(axis=0)
     return information

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.likelihood.solver import Plan, Solver
+from hpfr_pm.likelihood.plan import Plan
+from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.mle.climbing.adjusted import Adjusted
 from hpfr_pm.mle.climbing.control import Control
 from hpfr_pm.mle.climbing.run import Run
@@ -129,7 +130,7 @@ def find_ridges(space: ParameterSpace, solver: Solver) -> Ridges:
                 psi = typical_psi(space, solver, turn)
                 curvature = plan.summarise(psi, part.mean[:, :0], 0 * part.y, 2).curvature
                 assert curvature is not None
-                ridges = _ridges_at(space, psi, curvature.fisher.sum(axis=0))
+                ridges = _ridges_at(space, psi, curvature.fisher)
                 if not ridges.size:
                     return ridges
                 found += [ridges] * (part is rows)

@@ -19,7 +19,8 @@ from hpfr_pm.families import Family
 from hpfr_pm.families.base import Terms
 from hpfr_pm.likelihood.covariance import linked
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
-from hpfr_pm.likelihood.solver import Plan, Solver
+from hpfr_pm.likelihood.plan import Plan
+from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.likelihood.summaries import Summaries
 from hpfr_pm.parameter import Parameter, Ranges
 from hpfr_pm.symbolic import Array, Compiled
@@ -209,7 +210,7 @@ class Problem:
         """Return the state at a β and a multiple of Σ other than the factorisation's."""
         # The new residual, e − A shift, is this combination of Z's columns.
         n_mean = len(shift)
-        combination = np.zeros(n_mean + 1 + summaries.trace.shape[1])
+        combination = np.zeros(summaries.products.width)
         combination[:n_mean] = -shift
         combination[n_mean] = 1
         products = summaries.products.times(combination)

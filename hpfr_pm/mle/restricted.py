@@ -1,7 +1,21 @@
 """REML: the log-likelihood at the best β, less ½ log|I|, with I the expected information of β.
 
-I = Σ c A′Σ⁻¹A, plus any penalty, where c depends on the family and is 1 for the normal. Its
-derivatives come from the solvers as they stand, by giving them each column of A as a residual.
+I = Σ c A′Σ⁻¹A, summed over subjects, plus any penalty. The weight c depends on the family and on
+the subject's length, and is 1 for the normal.
+
+The derivatives have a closed form. Let I = LL′, and take the mean's columns as X = A L⁻ᵀ, whose
+information is the identity. Write Iₖ and Iₖₗ for the derivatives of their information. Then
+
+    ∂ log|I| = tr(Iₖ),    ∂² log|I| = tr(Iₖₗ) − tr(Iₖ Iₗ).
+
+With P = Σ⁻¹X and Dₖ = ∂Σ/∂ψₖ, the rule ∂Σ⁻¹ = −Σ⁻¹DₖΣ⁻¹ gives
+
+    Iₖ = −Σ c P′DₖP,    tr(Iₖₗ) = Σ c tr(2 P′DₖΣ⁻¹DₗP − P′DₖₗP).
+
+So the term adds ½ Σ c tr(Dₖ PP′) to the score. Under the normal family, and with α = Σ⁻¹e, REML's
+whole score is the familiar ½ Σ tr(Dₖ (αα′ + PP′ − Σ⁻¹)). A shape of the family acts only through c.
+
+The solvers give these sums for all columns of P from one factorisation.
 """
 
 from typing import NamedTuple
@@ -12,8 +26,13 @@ from hpfr_pm.mle.derivatives import mean_information, mean_weights
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.symbolic import Array
 
+#: The step of a difference in a shape, as a share of its value.
+_RELATIVE_STEP = 1e-4
+#: This is added to that value, so that a shape of zero has a step too.
+_LEAST_SHAPE = 0.05
 
-class Derivatives(NamedTuple):
+
+class InformationDerivatives(NamedTuple):
     """The derivatives of M′IM, for some directions M of β, in ψ and the shapes."""
 
     first: Array  # (parameters, directions, directions)
@@ -22,36 +41,39 @@ class Derivatives(NamedTuple):
 
 def information_derivatives(
     problem: Problem, psi: Array, shape: Array, directions: Array, order: int
-) -> Derivatives:
-    """Differentiate β's expected information, at the cost of one factorisation a direction."""
-    columns, count, size = problem.mean @ directions, directions.shape[1], len(psi) + len(shape)
-    weight, slopes = mean_weights(problem, shape)
-    bends = _weight_bends(problem, shape, slopes) if order == 2 else None
-    first, second = np.zeros((size, count, count)), np.zeros((size, size))
-    own, shapes, moved = slice(len(psi)), slice(len(psi), None), slice(count + 1, None)
-    for index in range(count):
-        summaries = problem.plan.summarise(psi, columns, columns[:, index], order)
-        gram = summaries.products.weighted(weight)
-        each = summaries.products.times(np.eye(len(gram))[count])
-        first[own, index], first[shapes, index] = -gram[moved, :count], slopes @ each[:, :count]
-        if summaries.curvature is not None:
-            second[own, own] += 2 * gram[moved, moved]
-            second[own, own] -= np.tensordot(weight, summaries.curvature.quadratic, 1)
-            second[shapes, own] -= slopes @ each[:, moved]
-            second[shapes, shapes] += bends @ each[:, count]
-    second[own, shapes] = second[shapes, own].T
-    return Derivatives(first, (second + second.T) / 2)
+) -> InformationDerivatives:
+    """Differentiate β's expected information, up to some order."""
+    columns = problem.mean @ directions
+    weight, weight_slopes = mean_weights(problem, shape)
+    in_psi = problem.plan.mean_products(psi, columns, order, weight)
+    if not len(shape):
+        return InformationDerivatives(-in_psi.first, in_psi.second)
+
+    # Each subject's X′Σ⁻¹X is multiplied by the derivatives of its weight.
+    count = directions.shape[1]
+    products = problem.plan.summarise(psi, columns, problem.residual, 0).products
+    in_shapes = [products.weighted(slopes)[:count, :count] for slopes in weight_slopes]
+    first = np.concatenate([-in_psi.first, in_shapes])
+    if order < 2:
+        return InformationDerivatives(first, np.zeros((len(first), len(first))))
+    across = -weight_slopes @ in_psi.traces
+    own = _weight_hessians(problem, shape, weight_slopes) @ products.diagonals()[:, :count].sum(1)
+    second = np.block([[in_psi.second, across.T], [across, (own + own.T) / 2]])
+    return InformationDerivatives(first, second)
 
 
-def _weight_bends(problem: Problem, shape: Array, slopes: Array) -> Array:
+def _weight_hessians(problem: Problem, shape: Array, slopes: Array) -> Array:
     """Return c's second derivatives in the shapes, by a difference that stays in their range."""
-    bends = np.empty((len(shape), *slopes.shape))
+    hessians = np.empty((len(shape), *slopes.shape))
     for index, parameter in enumerate(problem.shapes):
-        step = 1e-4 * (abs(shape[index]) + 0.05)
-        step *= 1 if shape[index] + step < parameter.upper else -1
-        moved = shape + step * np.eye(len(shape))[index]
-        bends[index] = (mean_weights(problem, moved)[1] - slopes) / step
-    return bends
+        step = _RELATIVE_STEP * (abs(shape[index]) + _LEAST_SHAPE)
+        if shape[index] + step >= parameter.upper:
+            step = -step
+        moved = shape.copy()
+        moved[index] += step
+        _, moved_slopes = mean_weights(problem, moved)
+        hessians[index] = (moved_slopes - slopes) / step
+    return hessians
 
 
 class Restriction:
@@ -61,15 +83,17 @@ class Restriction:
     """
 
     def value(self, problem: Problem, state: State) -> float:
-        turn, flat = problem.space.design.to_coefficients, len(state.beta)
-        logs = np.log(np.abs(np.diag(turn))).sum()
-        logs -= np.log(np.diag(np.linalg.cholesky(mean_information(problem, state)))).sum()
-        if problem.penalty is not None:  # a proper prior on the directions that it shrinks
-            rows = np.linalg.solve(turn.T, problem.penalty.rows.T)
+        to_coefficients = problem.space.design.to_coefficients
+        root = np.linalg.cholesky(mean_information(problem, state))
+        value = np.log(np.abs(np.diag(to_coefficients))).sum() - np.log(np.diag(root)).sum()
+        n_flat = len(state.beta)
+        if problem.penalty is not None:
+            # A penalty is a proper normal prior on the directions that it shrinks.
+            rows = np.linalg.solve(to_coefficients.T, problem.penalty.rows.T)
             rows = rows[:, rows.any(axis=0)]
-            logs += np.log(np.abs(np.diag(np.linalg.qr(rows, mode="r")))).sum()
-            flat -= rows.shape[1]
-        return float(logs + flat * np.log(2 * np.pi) / 2)
+            value += np.log(np.abs(np.diag(np.linalg.qr(rows, mode="r")))).sum()
+            n_flat -= rows.shape[1]
+        return float(value + n_flat * np.log(2 * np.pi) / 2)
 
     def derivatives(self, problem: Problem, state: State) -> tuple[Array, Array]:
         directions = np.linalg.inv(np.linalg.cholesky(mean_information(problem, state))).T

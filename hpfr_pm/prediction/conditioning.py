@@ -23,9 +23,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpfr_pm.design.rows import Rows
+from hpfr_pm.likelihood.history import History
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
 from hpfr_pm.likelihood.solver import Solver
-from hpfr_pm.likelihood.summaries import History
 from hpfr_pm.symbolic import Array
 
 #: The most entries of one temporary array, which then takes 16 MB.

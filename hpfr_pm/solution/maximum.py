@@ -17,7 +17,7 @@ from hpfr_pm.errors import ConvergenceWarning, DataError, check_choice, check_co
 from hpfr_pm.likelihood.integrated import Expectations, IntegratedLikelihood
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
-from hpfr_pm.likelihood.solver import BACKENDS
+from hpfr_pm.likelihood.plan import BACKENDS
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle import fitting
 from hpfr_pm.mle.climbing.adjusted import Adjusted, Adjustment

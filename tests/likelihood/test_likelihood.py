@@ -171,7 +171,7 @@ def test_wide_designs_keep_rows_in_the_place_of_gram_matrices():
     fit = model.fit()
     problem = fit.solution.problem()
     products = problem.at(*problem.space.split(fit.solution.estimate.working), 1).summaries.products
-    assert type(products).__name__ == "Whitened"
+    assert type(products).__name__ == "WhitenedRows"
     matrix, total = model.likelihood.space.design.mean.fitted, 0
     residual = data.y.to_numpy() - matrix @ fit.params.iloc[: matrix.shape[1]]
     for subject, rows in data.groupby("id"):

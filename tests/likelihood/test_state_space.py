@@ -8,10 +8,10 @@ import pytest
 from scipy import signal
 
 import hpfr_pm as hp
-from hpfr_pm.likelihood import solver
 from hpfr_pm.likelihood.dense import DenseHistory
+from hpfr_pm.likelihood.plan import Plan
 from hpfr_pm.likelihood.statespace.history import StateSpaceHistory
-from hpfr_pm.likelihood.statespace.score import StateSpace
+from hpfr_pm.likelihood.statespace.score import FilterSolver
 
 SPREAD = {"scale": "t + x", "noise_scale": "x", "weights": "w"}
 FORMS = {
@@ -31,7 +31,7 @@ DATA = dense.table(subjects=11, fewest=10, most=30).assign(w=lambda table: 1 + t
 
 @pytest.fixture(autouse=True)
 def _filter_short_subjects_too(monkeypatch):
-    monkeypatch.setattr(solver, "_FILTER_ROW", 1)
+    monkeypatch.setattr("hpfr_pm.likelihood.plan.FILTER_ROW", 1)
 
 
 def awkward(table):
@@ -49,12 +49,20 @@ def at_random(data, form, noise=None, draws=1):
 
 def summaries(likelihood, psi, backend, order):
     design = likelihood.design
-    plan = solver.Plan(
-        likelihood.solver, design.rows, likelihood.space.points(design.rows), backend
-    )
-    assert {isinstance(evaluate, StateSpace) for _, evaluate in plan.tasks} == {backend == "numba"}
+    plan = Plan(likelihood.solver, design.rows, likelihood.space.points(design.rows), backend)
+    assert {isinstance(evaluate, FilterSolver) for _, evaluate in plan.tasks} == {
+        backend == "numba"
+    }
     found = plan.summarise(psi, design.whitened_mean, design.residual, order)
-    return found.logdet, found.products.grams, found.trace, *(found.curvature or ())
+    results = [found.logdet, found.products.grams, found.trace]
+    weight = np.linspace(0.5, 2, len(found.logdet))
+    if order == 2:
+        second_order = [*found.curvature[:2], found.second_quadratic(weight)]
+        results += [matrix[None] for matrix in second_order]
+    if order:
+        first, traces, second = plan.mean_products(psi, design.whitened_mean, order, weight)
+        results += [first.reshape(len(psi), -1).T, traces, second[None]]
+    return results
 
 
 def assert_close(found, wanted, tolerance):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpfr_pm.compiled import kalman
-from hpfr_pm.likelihood.covariance import Covariance, diagonal
+from hpfr_pm.likelihood.covariance import Covariance, diagonal, unscaled_noise
 from hpfr_pm.likelihood.statespace.form import coefficients, state_form
 from hpfr_pm.symbolic import Array
 
@@ -22,26 +22,33 @@ class Filter:
     """
 
     def __init__(self, form: Covariance, points: Any, psi: Any, seen: Array, order: int) -> None:
-        self.form, self.points, self.seen, self.shape = form, points, seen, seen.shape
+        self.form = form
+        self.points = points
+        self.seen = seen
+        self.shape = seen.shape
         self.state = state_form(form, order)
-        rates, self.q = coefficients(form, order, points, psi)
+        decay_rates, self.q = coefficients(form, order, points, psi)
+        self.noise = unscaled_noise(form, order, points, psi)
         scale = diagonal(form, "scale", order, points, psi)
         self.scale = scale.pop(())
         #: S's derivatives over S.
-        self.slopes = {key: value / self.scale for key, value in scale.items()}
+        self.rates = {key: value / self.scale for key, value in scale.items()}
         #: The places in ψ of S's parameters.
-        self.scales = range(form.ratios.start, form.ratios.start + form.n_scale)
-        level = [1.0 if index in self.scales else x for index, x in enumerate(psi)]
-        self.noise = diagonal(form, "noise", order, points, level)
-        gaps, decays = np.zeros(self.shape), np.ones((1 + len(rates), *self.shape))
+        self.scales = range(form.size)[form.blocks["scale"]]
+
+        gaps = np.zeros(self.shape)
         gaps[:, 1:] = np.diff(points[0], axis=1)
-        for decay, rate in zip(decays[1:], rates, strict=True):
+        decays = np.ones((1 + len(decay_rates), *self.shape))  # The first has a rate of 0.
+        for decay, rate in zip(decays[1:], decay_rates, strict=True):
             np.exp(gaps * -rate, out=decay)
-        decays[:, :, 0] = 0
+        decays[:, :, 0] = 0  # Nothing is carried into a subject's first row.
         self.steps = kalman.Steps(gaps, decays, self.state.rate, self.state.shifts)
         self.p = self.state.reads(points, self.shape)
-        own = self.state.stack(self.q[()], self.shape), self.noise[()] * seen
-        self.pivots, self.inverses, self.cross = kalman.factorise(self.steps, self.p, *own, seen)
+        q = self.state.stack(self.q[()], self.shape)
+        noise = self.noise[()] * seen
+        self.pivots, self.inverses, self.cross = kalman.factorise(
+            self.steps, self.p, q, noise, seen
+        )
         self.gain = self.cross * self.inverses
 
     @cached_property
@@ -52,7 +59,8 @@ class Filter:
 
     def forward(self, y: Array, gain: Array | None = None, source: Array | None = None) -> Array:
         """Turn columns into their prediction errors, in place; or run another gain and source."""
-        gain, source = self.gain if gain is None else gain, y if source is None else source
+        gain = self.gain if gain is None else gain
+        source = y if source is None else source
         kalman.sweep(self.steps, False, self.p, gain, y, source, y[:0])
         return y
 
@@ -62,8 +70,9 @@ class Filter:
         kalman.sweep(self.steps, True, self.cross, self.p * self.inverses, errors, errors, states)
         return errors
 
+    @cached_property
     def smoothed(self) -> tuple[Array, ...]:
-        """Return what `kalman.smooth` does."""
+        """The three results of `kalman.smooth`."""
         return kalman.smooth(self.steps, self.p, self.cross, self.inverses)
 
 

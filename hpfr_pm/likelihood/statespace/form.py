@@ -6,13 +6,14 @@ A derivative in a rate multiplies by −τ, so every derivative of G differs onl
 """
 
 from functools import cached_property, lru_cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from hpfr_pm.likelihood.covariance import Covariance, CovarianceParameters, Key, Point, inputs
+from hpfr_pm.kernels.base import Point
+from hpfr_pm.likelihood.covariance import Covariance, CovarianceParameters, Key, inputs
 from hpfr_pm.symbolic import Array, Compiled, Tensor, depends, derivative, in_float64, link
 
 #: Coefficients by (term, power). Those that are zero are left out.
@@ -30,7 +31,7 @@ class StateForm:
     ) -> None:
         assert form.kernel is not None
         decays = form.kernel.decays(a[0], form.kernel_values(values.kernel))
-        random, first = a[form.random_columns], len(decays)
+        random = a[form.random_columns]
         #: Each term's rate, or None for 0.
         self.rates = [rate for rate, _ in decays] + [None] * len(random)
         self.q: Coefficients = {
@@ -39,11 +40,15 @@ class StateForm:
             for power, value in enumerate(polynomial)
         }
         for (i, j), entry in values.effects.items():
+            # Effect i's term reads the later row's wᵢ, and has the coefficient Σⱼ Bᵢⱼ wⱼ.
+            at = len(decays) + i, 0
             share = entry * random[j]
-            self.q[first + i, 0] = (
-                self.q[first + i, 0] + share if (first + i, 0) in self.q else share
-            )
-        self.sizes = [len(c) + spare * (rate is not None) for rate, c in decays] + [1] * len(random)
+            self.q[at] = self.q[at] + share if at in self.q else share
+        #: The entries of the state that each term takes.
+        self.sizes = [
+            len(polynomial) + (0 if rate is None else spare) for rate, polynomial in decays
+        ]
+        self.sizes += [1] * len(random)
         self.starts = [0, *accumulate(self.sizes)]
         self.form = form
 
@@ -56,8 +61,10 @@ class StateForm:
     @cached_property
     def shifts(self) -> Array:
         """The steps of Horner's scheme that move each polynomial's origin."""
-        spans = zip(self.starts, self.starts[1:], strict=False)
-        steps = [r for a, b in spans for low in range(a, b) for r in range(b - 2, low - 1, -1)]
+        steps: list[int] = []
+        for start, stop in pairwise(self.starts):
+            for lowest in range(start, stop):
+                steps += reversed(range(lowest, stop - 1))
         return np.array(steps, np.int64)
 
     def place(self, term: int, power: int) -> int:
@@ -101,7 +108,8 @@ def coefficients(
 @lru_cache(maxsize=256)
 @in_float64()
 def _linked(form: Covariance, order: int) -> tuple[list[Any], Compiled]:
-    (a, _, psi), state = inputs(form), state_form(form, 0)
+    a, _, psi = inputs(form)
+    state = state_form(form, 0)
     graphs = _derivatives(form, order)
     names = [(key, at) for key, q in graphs.items() for at in q]
     rates = [rate for rate in state.rates if rate is not None]
@@ -110,21 +118,25 @@ def _linked(form: Covariance, order: int) -> tuple[list[Any], Compiled]:
 
 @lru_cache(maxsize=256)
 def _derivatives(form: Covariance, order: int) -> dict[Key, Coefficients]:
-    state, psi = state_form(form, 0), inputs(form)[2]
+    """Differentiate G's coefficients in the kernel's and the random effects' parameters."""
+    _, _, psi = inputs(form)
+    state = state_form(form, 0)
     if order == 0:
         return {(): state.q}
     result = dict(_derivatives(form, order - 1))
     for key in [key for key in result if len(key) == order - 1]:
         for index in range(max(key, default=0), form.effects.stop):
-            if moved := _differentiated(result[key], state.rates, psi[index]):
-                result[*key, index] = moved
+            differentiated = _differentiated(result[key], state.rates, psi[index])
+            if differentiated:
+                result[*key, index] = differentiated
     return result
 
 
 def _differentiated(q: Coefficients, rates: list[Tensor], wrt: Tensor) -> Coefficients:
+    """Apply the product rule. The derivative of exp(−rate τ) adds to the next power of τ."""
     result = {at: derivative(value, wrt) for at, value in q.items() if depends(value, wrt)}
     for (term, power), value in q.items():
         if rates[term] is not None and depends(rates[term], wrt):
-            moved = derivative(rates[term], wrt) * value
-            result[term, power + 1] = result.get((term, power + 1), 0.0) - moved
+            through_rate = derivative(rates[term], wrt) * value
+            result[term, power + 1] = result.get((term, power + 1), 0.0) - through_rate
     return result

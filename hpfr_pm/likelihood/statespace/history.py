@@ -20,7 +20,9 @@ class StateSpaceHistory:
     """A `History` that holds a filter. `seen` marks the observed points, if not all are."""
 
     def __init__(self, form: Covariance, psi: Array, points: Array, seen: Any = 1.0) -> None:
-        self.form, self.psi, self.points = form, psi, points
+        self.form = form
+        self.psi = psi
+        self.points = points
         self.order = np.argsort(points[:, 0], kind="stable")
         values = psi[lanes(len(psi))].transpose(2, 0, 1)[:, :, None]
         seen = np.broadcast_to(seen, len(points))[self.order, None]
@@ -56,12 +58,13 @@ class StateSpaceHistory:
         return dense.DenseHistory(self.form, self.psi, self.points).innovations(columns)
 
     def solve(self, columns: Array) -> Array:
-        found = self.filter
-        alpha = found.backward(self._errors(columns)) * (found.inverses / found.scale)
+        sigma = self.filter
+        alpha = sigma.backward(self._errors(columns)) * (sigma.inverses / sigma.scale)
         return self.by_draw(alpha)[:, np.argsort(self.order)]
 
     def precision_diagonal(self) -> Array:
-        precision = self.filter.smoothed()[1] / self.filter.scale**2
+        _, unscaled, _ = self.filter.smoothed
+        precision = unscaled / self.filter.scale**2
         return self.by_draw(precision[None])[:, np.argsort(self.order), 0]
 
     def gain(self, points: Array) -> "Smoother":
@@ -72,36 +75,40 @@ class Smoother:
     """A `Gain` from a filter that also passes through the new points, but sees nothing there."""
 
     def __init__(self, history: StateSpaceHistory, points: Array) -> None:
-        self.history, self.points, count = history, points, len(history.points)
+        self.history = history
+        self.points = points
+        count = len(history.points)
         both = np.vstack([history.points[history.order], points])
         seen = np.arange(len(both)) < count
         self.whole = StateSpaceHistory(history.form, history.psi, both, seen)
+        # The places in that filter of the history's rows, and of the new ones.
         self.old, self.new = np.split(np.argsort(self.whole.order), [count])
 
     def mean(self, white: Array) -> Array:
-        found, errors = self.whole.filter, np.zeros((white.shape[2], *self.whole.filter.shape))
-        errors[:, :, self.old] = self.history.into_lanes(white) * np.sqrt(
-            self.history.filter.pivots
-        )
+        sigma = self.whole.filter
+        errors = np.zeros((white.shape[2], *sigma.shape))
+        sd = np.sqrt(self.history.filter.pivots)
+        errors[:, :, self.old] = self.history.into_lanes(white) * sd
         # A new row counts as a 0, so its error is minus its prediction.
-        predicted = found.forward(np.zeros(errors.shape), source=errors)
+        predicted = sigma.forward(np.zeros(errors.shape), source=errors)
         errors[:, :, self.new] = predicted[:, :, self.new]
-        return self.whole.by_draw((found.backward(errors) * -found.scale)[:, :, self.new])
+        return self.whole.by_draw((sigma.backward(errors) * -sigma.scale)[:, :, self.new])
 
     def explained(self) -> Array:
-        found = self.whole.filter
-        prior = sum(found.p[found.state.place(*at)] * x for at, x in found.q[()].items())
-        explained = (prior - found.pivots + found.smoothed()[0]) * found.scale**2
+        sigma = self.whole.filter
+        prior = sum(sigma.p[sigma.state.place(*at)] * x for at, x in sigma.q[()].items())
+        by_earlier_rows = prior - sigma.pivots
+        by_later_rows, _, _ = sigma.smoothed
+        explained = (by_earlier_rows + by_later_rows) * sigma.scale**2
         return self.whole.by_draw(explained[None, :, self.new])[:, :, 0]
 
     def explained_jointly(self) -> Array:
-        history, parts = self.history, []
-        psi, step = (
-            list(history.psi.T[:, :, None, None]),
-            1 + _AT_ONCE // self.whole.filter.seen.size,
-        )
-        for at in range(0, len(self.points), step):
-            new = self.points[at : at + step].T
+        history = self.history
+        psi = list(history.psi.T[:, :, None, None])
+        step = 1 + _AT_ONCE // self.whole.filter.seen.size
+        parts = []
+        for start in range(0, len(self.points), step):
+            new = self.points[start : start + step].T
             (cross,) = dense.matrices(history.form, 0, history.points.T, new, psi, len(history.psi))
             parts.append(self.mean(history.whiten(cross)))
         return np.concatenate(parts, axis=2)

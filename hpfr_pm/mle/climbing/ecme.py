@@ -100,7 +100,7 @@ class ECME:
             score=score,
             information=information,
             mean_information=least_squares,
-            fisher=state.summaries.curvature.fisher.sum(axis=0),
+            fisher=state.summaries.curvature.fisher,
         )
 
     def _needs_observed_information(self, run: Run[State], tolerance: float) -> bool:

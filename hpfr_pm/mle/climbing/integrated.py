@@ -168,7 +168,7 @@ class IntegratedObjective:
         else:
             curvature = self.problem.at(*space.split(working), 2).summaries.curvature
             assert curvature is not None
-            fisher = curvature.fisher.sum(axis=0)
+            fisher = curvature.fisher
         inverse_root = np.linalg.inv(state.mean_root())
         return FinalValues(
             loglik=float(state.evaluation.logliks.sum()),

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpfr_pm.families import StudentT
-from hpfr_pm.likelihood.summaries import Summaries, Whitened
+from hpfr_pm.likelihood.summaries import Summaries, WhitenedRows
 from hpfr_pm.mle.climbing.steps import beta_step, first_shape
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.symbolic import Array
@@ -75,7 +75,7 @@ def _independent_rows(problem: Problem) -> Summaries:
     # Blocks read their padding from a last row of zeros.
     columns = np.pad(np.column_stack([problem.mean, problem.residual]), ((0, 1), (0, 0)))
     blocks = [(block.subjects, block.gather(columns)) for block, _ in problem.plan.tasks]
-    return Summaries(np.zeros(n_subjects), Whitened(blocks), np.empty((n_subjects, 0)), None)
+    return Summaries(np.zeros(n_subjects), WhitenedRows(blocks), np.empty((n_subjects, 0)), None)
 
 
 def noise_share(problem: Problem, size: float) -> float:
