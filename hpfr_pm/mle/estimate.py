@@ -43,6 +43,8 @@ class Estimate:
     held: Array  # on a bound or not determined by the data, so left out of the covariance
     #: The ridges, if the fit has looked for them. They can be found again, so no file has them.
     ridges: Ridges | None = None
+    #: The warning of a fit that has ended on a pole. No file has this either.
+    pole: str | None = None
 
 
 def record(

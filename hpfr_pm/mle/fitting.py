@@ -157,10 +157,9 @@ def _outcome(
     if converged is None:
         converged = found.settled and run.converged(control.tolerance)
 
-    warning = None
-    if poles.is_pole(problem, run):
-        warning = poles.describe(problem, run)
-    elif not converged:
+    pole = poles.describe(problem, run) if poles.is_pole(problem, run) else None
+    warning = pole
+    if pole is None and not converged:
         cure = "Raise max_iter" if control.is_spent(run) else "Try a simpler covariance"
         warning = (
             f"The fit stopped after {len(run.path) - 1} iterations without converging. This is the "
@@ -168,6 +167,7 @@ def _outcome(
         )
 
     estimate = record(problem, run.state.working, final, found.strengths, warning is None)
+    estimate = replace(estimate, pole=pole)
     if not null_directions(final.fisher, CLEARLY).size:
         estimate = replace(estimate, ridges=no_ridges(problem.space))
     return Outcome(estimate, warning)

@@ -37,6 +37,8 @@ _AT_END = 1e-3
 _INSIDE = 0.99
 #: The climbs stop at this gain, which moves a limit by less than its third decimal.
 _TOLERANCE = 1e-4
+#: A climb from the neighbouring point takes a few iterations, and has failed after this many.
+_MAX_ITER = 40
 #: The step of a finite difference, as a share of the largest entry of the Cholesky factor.
 _DIFFERENCE = 1e-6
 #: The imaginary step of a complex-step derivative, as such a share.
@@ -114,7 +116,9 @@ class _Profile:
             if stride not in known:
                 pull = _Pull(self._space, self._index, self._estimate + direction * stride)
                 objective = self._objectives([pull])
-                run = Control(_TOLERANCE).climb_from(objective, working)
+                run = Control(_TOLERANCE, _MAX_ITER).climb_from(objective, working)
+                if not run.finished(_TOLERANCE):
+                    raise np.linalg.LinAlgError("This point of the profile was not reached.")
                 working = run.state.working
                 correlation = pull.correlation(run.state.psi)
                 height = run.height - pull.value(objective.problem, run.state)
@@ -141,12 +145,13 @@ def with_profiled_correlations(
     if size > MOST_EFFECTS or not uncertainty.estimate.converged:
         return limits
     marked = uncertainty.at_boundary[space.random]
+    may_vanish = limits[space.random, 0] == 0
     fall = special.ndtri((1 + level) / 2) ** 2 / 2
     limits = limits.copy()
     for index, pair in enumerate(space.pairs, size):
         place = space.random.start + index
-        # Beside a variance of zero, a correlation truly can have any value.
-        if not marked[index] or marked[list(pair)].any() or uncertainty.unidentified[place]:
+        # Beside a variance that may be zero, a correlation truly can have any value.
+        if not marked[index] or may_vanish[list(pair)].any() or uncertainty.unidentified[place]:
             continue
         try:
             profile = _Profile(objectives, uncertainty, index)
