@@ -3,7 +3,7 @@ VENV ?= .venv
 WORKERS ?= 2
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint docs wheel-check paper coverage stress league bench
+.PHONY: demo test test-slow lint docs figures wheel-check paper coverage stress league bench
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/installed-%: pyproject.toml
@@ -33,6 +33,9 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-docs
 	$(RUN) -m mkdocs build --config-file docs/tooling/mkdocs.yml
 	@echo "Open site/index.html in a browser."
+
+figures: $(VENV)/installed-data
+	$(RUN) docs/tooling/results.py $(PAGES)
 
 wheel-check: $(VENV)/installed-dev
 	rm -rf dist

@@ -60,7 +60,7 @@ extra_css:
 
 hooks:
   - pages.py
-  - cases.py
+  - results.py
   - formulas.py
   - reference.py
   - local_search.py

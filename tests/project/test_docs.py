@@ -2,44 +2,52 @@
 
 import ast
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import hpfr_pm as hp
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-#: `make docs` runs these.
-CASES = sorted((ROOT / "docs" / "cases").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: The pages that tell a user what to call. The rest are cases, methods and reference.
+GUIDE = "tutorial model selection prediction trials readings workflow markers bayes saved-files"
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", text_of(page), flags=re.M | re.S)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
+# The cases take longer, so `make docs` alone runs them.
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if "```python" in text_of(page) and page.parent.name != "cases"],
+    ids=name_of,
 )
-def test_code_blocks_run(page, tmp_path, monkeypatch):
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
-    plt.close("all")
+def test_code_blocks_run_and_bear_out_the_prose(page):
+    run = runpy.run_path(str(ROOT / "docs" / "tooling" / "results.py"))["run"]
+    _, figures = run(text_of(page), page.name, dpi=20)
+    assert all((page.parent / link).exists() for link in figures)
 
 
-@pytest.mark.parametrize("page", PAGES + CASES, ids=lambda page: page.name)
+def test_the_guide_is_short():
+    texts = [text_of(ROOT / "docs" / f"{name}.md") for name in GUIDE.split()]
+    assert sum(len(text.split()) for text in texts) < 12_000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_page_is_plain_markdown(page):
+    assert "{{" not in re.sub(r"^```.*?^```", "", text_of(page), flags=re.M | re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"^```.*?^```|`[^`\n]*`", "", text_of(page), flags=re.M | re.S)
     for link in re.findall(r"\]\((?!http)([^)]+)\)", prose):
@@ -54,7 +62,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text_of(PAGES[0])] == []
+    assert [page.name for page in PAGES[1:] if name_of(page) not in text_of(PAGES[0])] == []
 
 
 def test_the_api_reference_lists_every_public_name():
@@ -64,7 +72,7 @@ def test_the_api_reference_lists_every_public_name():
 
 def test_the_navigation_lists_every_page():
     navigation = text_of(ROOT / "docs" / "tooling" / "mkdocs.yml")
-    pages = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:] + CASES]
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
     assert [page for page in pages if f" {page}\n" not in navigation] == []
 
 
