@@ -13,6 +13,9 @@ Each set of covariance parameters costs a factorisation of Σ, but the mean is l
 e = y − Aβ₀ at a central β₀, the columns [A, e] are whitened once for each set. The residual at any
 other β is then [A, e] c, for the *combination* c = (β₀ − β, 1). Likewise the conditional mean is a
 row of *loadings* times c. Here A and β are the optimiser's, whose columns are orthogonal.
+
+A slope is linear in the curve, so the same formulas hold for it, with derivatives in the place of
+A*, K and G. A `Process` supplies K and G for the one or the other.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,8 +26,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.likelihood.history import History
+from hpfr_pm.likelihood.history import Gain, History
 from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
+from hpfr_pm.likelihood.slope import SlopeCovariance
 from hpfr_pm.likelihood.solver import Solver
 from hpfr_pm.symbolic import Array
 
@@ -34,6 +38,52 @@ _AT_ONCE = 2_000_000
 _KEPT = 30_000_000
 #: A new row is taken to cost at least this many entries at each set, whatever the history.
 _LEAST_ENTRIES = 50
+
+
+class Process:
+    """The covariances of τ at new rows. Results have the sets of ψ along their first axis."""
+
+    def __init__(self, space: ParameterSpace, solver: Solver) -> None:
+        self._space = space
+        self._solver = solver
+
+    def points(self, rows: Rows, span: slice) -> Array:
+        """Return all that the other methods need to know of some new rows."""
+        return self._space.points(rows, span)
+
+    def gain(self, history: History, old_points: Array, psi: Array, points: Array) -> Gain:
+        """Relate a history, which was factorised at `old_points` and `psi`, to new points."""
+        return history.gain(points)
+
+    def variance(self, psi: Array, points: Array) -> Array:
+        """Return the diagonal of G."""
+        return self._solver.variance(psi, points)
+
+    def covariance(self, psi: Array, points: Array) -> Array:
+        """Return G."""
+        return self._solver.between(psi, points[:, None], points[None])
+
+
+class SlopeProcess(Process):
+    """The same for the derivative of τ, at the rows whose points have these `velocities`."""
+
+    def __init__(self, space: ParameterSpace, slopes: SlopeCovariance, velocities: Rows) -> None:
+        super().__init__(space, slopes.solver)
+        self._slopes = slopes
+        self._velocities = velocities
+
+    def points(self, rows: Rows, span: slice) -> Array:
+        # A point is linear in its row's columns, so the same map serves their velocities.
+        return np.hstack([super().points(rows, span), super().points(self._velocities, span)])
+
+    def gain(self, history: History, old_points: Array, psi: Array, points: Array) -> Gain:
+        return self._slopes.gain(history, old_points, psi, points)
+
+    def variance(self, psi: Array, points: Array) -> Array:
+        return self._slopes.variance(psi, points)
+
+    def covariance(self, psi: Array, points: Array) -> Array:
+        return self._slopes.covariance(psi, points)
 
 
 class Conditioner:
@@ -47,7 +97,15 @@ class Conditioner:
         The vector c of each draw.
     """
 
-    def __init__(self, space: ParameterSpace, solver: Solver, draws: Draws, target: str) -> None:
+    def __init__(
+        self,
+        space: ParameterSpace,
+        solver: Solver,
+        draws: Draws,
+        target: str,
+        process: Process | None = None,
+    ) -> None:
+        self.process = process or Process(space, solver)
         self.space = space
         self.solver = solver
         self.draws = draws
@@ -105,6 +163,10 @@ class Subject:
     def _factor(self, sets: slice) -> History:
         return self._conditioner.solver.history(self._conditioner.draws.psi[sets], self._points)
 
+    def _gain(self, factor: History, sets: slice, points: Array) -> Gain:
+        conditioner = self._conditioner
+        return conditioner.process.gain(factor, self._points, conditioner.draws.psi[sets], points)
+
     def _all_factors(self) -> list[History]:
         return [self._factor(group) for group in self._groups]
 
@@ -146,14 +208,14 @@ class Subject:
         if conditioner.target == "mean":
             loading = np.zeros((len(psi), len(mean), self._columns.shape[1]))
             return self._add_mean(loading, mean), np.zeros(loading.shape[:2])
-        points = conditioner.space.points(rows, span)
+        points = conditioner.process.points(rows, span)
         loadings = []
         variances = []
         for group, (factor, white) in zip(self._groups, self._whitened(), strict=True):
             key = (group.start, _key(self._points), _key(points))
-            gain = conditioner.remembered("gain", key, partial(factor.gain, points))
+            gain = conditioner.remembered("gain", key, partial(self._gain, factor, group, points))
             loadings.append(self._add_mean(gain.mean(white), mean))
-            variances.append(conditioner.solver.variance(psi[group], points) - gain.explained())
+            variances.append(conditioner.process.variance(psi[group], points) - gain.explained())
         variance = np.maximum(np.concatenate(variances), 0)
         if conditioner.target == "response":
             variance = variance + conditioner.solver.noise(psi, points)
@@ -161,11 +223,12 @@ class Subject:
 
     def weights(self, rows: Rows, span: slice) -> Array:
         """Return K′Σ⁻¹, (sets, new, old): what each old response adds to each new row's mean."""
-        points = self._conditioner.space.points(rows, span)
+        points = self._conditioner.process.points(rows, span)
         identity = np.eye(self.length)
-        return np.concatenate(
-            [factor.gain(points).mean(factor.whiten(identity)) for factor, _ in self._whitened()]
-        )
+        weights = []
+        for group, (factor, _) in zip(self._groups, self._whitened(), strict=True):
+            weights.append(self._gain(factor, group, points).mean(factor.whiten(identity)))
+        return np.concatenate(weights)
 
     def curves(self, rows: Rows, span: slice, spread: Array, rng: np.random.Generator) -> Array:
         """Draw whole curves, (sets, repeats, rows). `spread` is 1/√r, (sets, repeats)."""
@@ -177,15 +240,15 @@ class Subject:
             moves = conditioner.space.design.to_coefficients @ -conditioner.combination[:, :-1]
             result[:] = moves.mT @ mean.T + mean @ conditioner.beta
             return result
-        points = conditioner.space.points(rows, span)
+        points = conditioner.process.points(rows, span)
         distinct, which = np.unique(points, axis=0, return_inverse=True)
         which = which.ravel()
         for index in range(len(conditioner.draws.psi)):
             psi = conditioner.draws.psi[index : index + 1]
             factor = self._factor(slice(index, index + 1))
-            gain = factor.gain(distinct)
+            gain = self._gain(factor, slice(index, index + 1), distinct)
             loading = self._add_mean(gain.mean(factor.whiten(self._columns))[:, which], mean)[0]
-            prior = solver.between(psi, distinct[:, None], distinct[None])
+            prior = conditioner.process.covariance(psi, distinct)
             root = _root(prior[0] - gain.explained_jointly()[0])[which]
             deviations = rng.standard_normal((spread.shape[1], root.shape[1])) @ root.T
             if conditioner.target == "response":

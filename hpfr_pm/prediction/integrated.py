@@ -27,9 +27,8 @@ from hpfr_pm.prediction.law import (
     Sampling,
     SubjectCurves,
 )
-from hpfr_pm.prediction.request import Request, SubjectRows
+from hpfr_pm.prediction.request import SubjectRows
 from hpfr_pm.prediction.sampling import curve_stream, even_normals, interleaved, row_stream
-from hpfr_pm.solution import Solved
 from hpfr_pm.symbolic import Array
 
 #: The most sets of parameters that are used. Each costs a search of every subject's components.
@@ -64,14 +63,16 @@ class _MixedSubject(NamedTuple):
 class _MixtureConditioner:
     """Sets of parameters, ready to meet the subjects of a request. `seed` is for drawing."""
 
-    def __init__(self, source: Solved, sets: Draws, request: Request, seed: int | None) -> None:
+    def __init__(self, law: ModelLaw, sets: Draws, seed: int | None) -> None:
+        source = law.source
+        request = law.request
         self._space = source.space
         self._request = request
         self._seed = seed
         # A new reading's noise may be outlying, so it is added here and not by the conditioner.
         self._is_noisy = request.target == "response"
         target = "curve" if self._is_noisy else request.target
-        self.ordinary = Conditioner(source.space, source.solver, sets, target)
+        self.ordinary = Conditioner(source.space, source.solver, sets, target, law.process)
         # A set's first β stands for its others when the components are found.
         self._working = sets.working
         self._tails = [tail_parameters(source.space, working) for working in self._working]
@@ -191,7 +192,7 @@ class IntegratedLaw(ModelLaw):
         thinned = Draws(*(part[::step] for part in sets))
         # Predictions are nearly linear in β, so giving it the mean of all sets undoes its thinning.
         beta = thinned.beta + (sets.beta.mean(axis=0) - thinned.beta.mean(axis=0))
-        return _MixtureConditioner(self.source, thinned._replace(beta=beta), self.request, None)
+        return _MixtureConditioner(self, thinned._replace(beta=beta), None)
 
     def _laws(self) -> Iterator[tuple[slice, Iterator[FiniteMixture]]]:
         """Yield each batch of rows, with its law at each of the central sets."""
@@ -250,7 +251,7 @@ class IntegratedLaw(ModelLaw):
         return self._averaged(y.shape, lambda law, span: law.log_density(y[span]))
 
     def rows_at(self, parameters: Draws, repeats: int, seed: int) -> Iterator[RowDraws]:
-        conditioner = _MixtureConditioner(self.source, parameters, self.request, seed)
+        conditioner = _MixtureConditioner(self, parameters, seed)
         rows = self.request.rows
         sets = len(parameters.psi)
         count = sets * repeats
@@ -273,7 +274,7 @@ class IntegratedLaw(ModelLaw):
     def curves_at(
         self, parameters: Draws, repeats: int, seed: int, independent: bool
     ) -> Iterator[SubjectCurves]:
-        conditioner = _MixtureConditioner(self.source, parameters, self.request, seed)
+        conditioner = _MixtureConditioner(self, parameters, seed)
         rows = self.request.rows
         for index, subject in enumerate(conditioner.subjects()):
             rng = curve_stream(seed, index, independent)

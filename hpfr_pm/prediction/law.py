@@ -14,13 +14,16 @@ cannot be told from 1, but its score keeps as many digits as that of 1e-20.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from hpfr_pm.likelihood.parameter_space import Draws
+from hpfr_pm.prediction.conditioning import Process, SlopeProcess
 from hpfr_pm.prediction.request import Request
+from hpfr_pm.prediction.slope import slope_covariance
 from hpfr_pm.solution import Solved
 from hpfr_pm.symbolic import Array
 
@@ -121,6 +124,14 @@ class ModelLaw(PredictiveLaw):
     def __init__(self, source: Solved, request: Request) -> None:
         super().__init__(request)
         self.source = source
+
+    @cached_property
+    def process(self) -> Process:
+        """The covariances of what is predicted: a subject's curve, or its slope."""
+        source = self.source
+        if self.request.velocities is None:
+            return Process(source.space, source.solver)
+        return SlopeProcess(source.space, slope_covariance(source), self.request.velocities)
 
     @abstractmethod
     def means(self) -> Array:

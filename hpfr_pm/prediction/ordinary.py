@@ -50,7 +50,10 @@ class OrdinaryLaw(ModelLaw):
     """The plug-in law of ordinary subjects, and of the population's mean."""
 
     def _conditioner(self, parameters: Draws) -> Conditioner:
-        return Conditioner(self.source.space, self.source.solver, parameters, self.request.target)
+        source = self.source
+        return Conditioner(
+            source.space, source.solver, parameters, self.request.target, self.process
+        )
 
     @cached_property
     def _conditioned(self) -> _Conditioned:

@@ -10,12 +10,14 @@ from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.table import check_new_labels, column, column_names
 from hpfr_pm.errors import DataError, check_choice, listed, warn
 from hpfr_pm.prediction.histories import Histories
+from hpfr_pm.prediction.slope import differentiated
 from hpfr_pm.symbolic import Array
 
 #: What can be predicted, with the parts of the design that each needs.
 TARGETS = {
     "response": ("mean", "random", "noise"),
     "curve": ("mean", "random"),
+    "slope": ("mean", "random"),
     "random": ("random",),
     "mean": ("mean",),
 }
@@ -42,7 +44,9 @@ class Request:
     table : DataFrame
         The caller's table. Where `new` is already `Rows`, it has an index and no columns.
     rows : Rows
-        Its complete rows, sorted by subject.
+        Its complete rows, sorted by subject. For a slope, `rows.mean` is the derivative of A.
+    velocities : Rows or None
+        For a slope, how fast the same rows' points move in time.
     """
 
     def __init__(self, histories: Histories, new: Any, target: str, argument: str = "new") -> None:
@@ -64,6 +68,11 @@ class Request:
             raise DataError(
                 "With no `new`, the fitted rows are predicted, and a fit that was saved with "
                 "data=False has none. Give the rows to predict, and the subject's `history`."
+            )
+        self.velocities: Rows | None = None
+        if target == "slope":
+            self.rows, self.velocities = differentiated(
+                self.design, self.table, self.rows, argument
             )
 
     def _read(self) -> Rows:
