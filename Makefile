@@ -43,13 +43,14 @@ wheel-check: $(VENV)/installed-dev
 	bash .ci/try-install $(PYTHON) dist/*.whl
 
 paper: $(VENV)/installed-data
-	$(RUN) benchmarks/reproduce.py tables consistency
+	$(RUN) benchmarks/reproduce.py tables consistency --appendix docs/methods/paper-tables.md
 
 coverage: $(VENV)/installed-data
 	$(RUN) benchmarks/reproduce.py coverage
 
 stress: $(VENV)/installed-data
 	$(RUN) benchmarks/stress.py
+	$(RUN) benchmarks/poles.py
 
 # The general tables; or with CLINICAL=path, the clinical tables in that file.
 league: $(VENV)/installed-bench

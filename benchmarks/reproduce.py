@@ -21,6 +21,7 @@ def main(arguments=None):
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler to run on")
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
+    parser.add_argument("--appendix", type=Path, help="where to write the manual's page of tables")
     options = parser.parse_args(arguments)
     with ExitStack() as stack:
         if options.dask:
@@ -44,6 +45,8 @@ def main(arguments=None):
             if name == "tables":
                 print(text.partition("\n")[0])
                 figures.save(options.output)
+                if options.appendix:
+                    options.appendix.write_text(report.appendix(text), encoding="utf-8")
     print(f"The results are in {options.output}.")
 
 

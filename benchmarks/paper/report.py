@@ -16,6 +16,12 @@ LAYOUT = {
     7: ("Coverage (%) for a new subject's responses", ["case", "level", "scheme"], ["model"]),
     8: ("Interval length for a new subject's responses", ["case", "level", "scheme"], ["model"]),
 }
+APPENDIX = """# The paper's tables
+
+`make paper` writes this page. Each cell is ours ± its Monte Carlo standard error,
+and then Cao, Shi and Lee's in brackets. The mark ✗ shows a cell that is more than three
+standard errors from theirs. The data are simulated, and
+[Validation](validation.md#the-papers-schemes) explains the labels."""
 
 
 def keyed(cells):
@@ -61,14 +67,19 @@ def tables(cells, replications):
     parts = [
         f"{(~outside).sum()} of {len(table)} cells ({100 * (~outside).mean():.1f}%) are within "
         f"three standard errors of the paper's, with {replications} replications.",
-        "### Cells outside",
+        "## Cells outside",
         markdown(table[outside][[*KEYS, "text"]].assign(z=table.z[outside].round(1))),
     ]
     for number, (title, rows, columns) in LAYOUT.items():
         wide = pivot(table[table.table == number], rows, columns).sort_values("case", kind="stable")
         named = wide.rename(columns={"case": "n"}) if number < 6 else wide
-        parts += [f"### Table {number}: {title}", markdown(named)]
+        parts += [f"## Table {number}: {title}", markdown(named)]
     return "\n\n".join(parts)
+
+
+def appendix(text):
+    """Turn the report of `tables` into the manual's page."""
+    return f"{APPENDIX}\n\n{text[text.index('## Table') :]}\n"
 
 
 def coverage(cells, replications):

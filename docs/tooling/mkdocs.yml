@@ -31,17 +31,21 @@ nav:
       - workflow.md
       - bayes.md
       - saved-files.md
-      - other-packages.md
-      - troubleshooting.md
   - Notebooks:
       - examples/mle_and_posterior.ipynb.md
       - examples/comparing_families.ipynb.md
       - examples/own_prior.ipynb.md
   - Reference:
+      - troubleshooting.md
+      - other-packages.md
       - api.md
-      - validation.md
-      - performance.md
       - architecture.md
+  - Methods:
+      - methods/estimation.md
+      - methods/tests.md
+      - methods/validation.md
+      - methods/paper-tables.md
+      - performance.md
 
 theme:
   name: material
