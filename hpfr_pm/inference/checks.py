@@ -193,7 +193,7 @@ def _distant_mean(sample: _Sample) -> Finding | None:
                 advice=partial(check_advice.distant_mean, sample.given, time, median),
             )
         )
-    return max(findings, key=lambda found: (sample.fails(found), found.loss), default=None)
+    return max(findings, key=lambda found: (sample.fails(found), -found.p_value), default=None)
 
 
 def _correlation(sample: _Sample) -> Finding:
