@@ -10,6 +10,7 @@ from hpfr_pm.plot.population import coefficients, contrasts, mean
 from hpfr_pm.plot.posterior import energy, marginals, predictive_check, rank, trace
 from hpfr_pm.plot.prior import prior_check
 from hpfr_pm.plot.readings import readings
+from hpfr_pm.plot.risk import risk
 from hpfr_pm.plot.subjects import dose_response, forecasts
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "rank",
     "readings",
     "residuals",
+    "risk",
     "trace",
     "variogram",
     "weights",

@@ -9,8 +9,10 @@ import pandas as pd
 from hpfr_pm.design.design import Design
 from hpfr_pm.errors import ColumnError, DataError, nearest
 from hpfr_pm.fit import Fit
+from hpfr_pm.inference.influence import places
 from hpfr_pm.plot import labels, strands, style
 from hpfr_pm.plot.outliers import marked_subjects
+from hpfr_pm.posterior import Posterior
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
@@ -18,14 +20,17 @@ if TYPE_CHECKING:
 
 #: About this many markers stand on a long line.
 _MARKERS = 15
+#: The look of a censored reading's triangle.
+_HOLLOW: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6, "s": 16}
 
 
 def curves(
-    fit: Fit,
+    fit: Fit | Posterior,
     *,
     alpha: float = 0.01,
     subjects: Any = None,
     by: Any = None,
+    original: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot each subject's measurements over time, with the outliers marked.
@@ -36,60 +41,89 @@ def curves(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     alpha : float
-        Mark the subjects whose distance has a p-value below this.
+        Mark the subjects whose distance has a p-value below this. A posterior has no such p-values.
     subjects : list of ids, optional
         Mark these instead; `[]` marks none.
     by : str, Series or mapping, optional
         Colour by a column of the model, such as the arm. For another column, give it from the
         fitted table, as in `by=data["sex"]`, or give a mapping from id to group.
+    original : bool
+        Show the response's column itself, and not the formula's left side.
     ax : Axes, optional
         Where to draw; by default a new figure.
     """
-    design = style.design_of(fit)
-    marked, rows = marked_subjects(fit.subjects, alpha, subjects), design.rows
-    group, levels = (np.zeros(len(rows.y), int), [None]) if by is None else _groups(design, by)
-    ax = style.panel(ax)
-    x, strand = (
-        style.time_axis(ax, design, rows.time),
-        strands.of_rows(design) * len(levels) + group,
-    )
-    points = pd.DataFrame({"strand": strand, "group": group, "x": x, "y": rows.y})
-    plain = ~np.isin(rows.code, marked)
-    faint: dict[str, Any] = {
-        "linewidth": 0.7,
-        "alpha": float(np.clip(6 / len(rows.subjects) ** 0.5, 0.1, 0.7)),
-    }
-    for rank, level in enumerate(levels):
-        look: dict[str, Any] = style.look(rank) | {"marker": None}
-        if by is None or len(levels) <= len(style.COLOURS):
-            look |= {"linestyle": "-"} | ({"color": style.GREY} if by is None else {})
-        _lines(ax, points[plain & (group == rank)], **look, **faint)
-        if by is not None:
-            ax.plot([], [], label=level, **look)
-    few = len(marked) <= len(style.COLOURS)
-    if by is None and few:
-        for rank, name in enumerate(labels.names(rows.subjects[marked])):
-            look = style.look(rank) | {"linestyle": "-", "linewidth": 1.3}
-            _lines(ax, points[rows.code == marked[rank]], label=name, **look)
-    elif by is None:
-        look = {"color": style.RED, "linewidth": 0.8, "alpha": 0.8}
-        _lines(ax, points[~plain], label=f"{len(marked)} marked", **look)
+    design = style.design_of(fit, posterior=True)
+    rows = design.rows
+    if isinstance(fit, Fit):
+        marked = marked_subjects(fit.subjects, alpha, subjects)
     else:
-        strong = {"linewidth": 1.6} if few else {"linewidth": 0.9, "marker": None}
-        for rank, own in points[~plain].groupby("group"):
-            _lines(ax, own, **style.look(rank) | {"linestyle": "-"} | strong)
+        marked = places(rows.subjects, [] if subjects is None else subjects)
+    group, levels = (np.zeros(len(rows.y), int), [None]) if by is None else _groups(design, by)
+    y = rows.y
+    side = rows.side
+    if original:
+        name, _, _, increasing = design.response_branch
+        y = design.columns[name].read(design.data[name])[rows.position]
+        side = side if increasing else -side
+
+    ax = style.panel(ax)
+    x = style.time_axis(ax, design, rows.time)
+    strand = strands.of_rows(design) * len(levels) + group
+    points = pd.DataFrame({"subject": rows.code, "strand": strand, "group": group, "x": x, "y": y})
+    is_marked = np.isin(rows.code, marked)
+    _unmarked(ax, points[~is_marked], levels if by is not None else None, len(rows.subjects))
+    if by is None:
+        _marked(ax, points[is_marked], marked, rows.subjects)
+    else:
+        _marked_in_groups(ax, points[is_marked], len(marked))
         ends = points.iloc[(rows.starts + rows.counts - 1)[marked]]
         labels.label(ax, ends["x"].to_numpy(), ends["y"], rows.subjects[marked])
-    for side, (marker, label) in style.LIMITS.items():
-        if (at := rows.side == side).any():
-            hollow: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.3", "linewidth": 0.6}
-            ax.scatter(x[at], rows.y[at], s=16, marker=marker, label=label, zorder=3, **hollow)
-    ax.set_ylabel(style.response_label(design))
-    title = design.subject if by is None else by if isinstance(by, str) else getattr(by, "name", "")
-    style.legend(ax, style.text(title) if title and (by is not None or len(marked)) else None)
+    for which, (marker, label) in style.LIMITS.items():
+        at = side == which
+        if at.any():
+            ax.scatter(x[at], y[at], marker=marker, label=label, zorder=3, **_HOLLOW)
+
+    ax.set_ylabel(style.response_label(design, original))
+    if by is None:
+        title = design.subject if len(marked) else ""
+    else:
+        title = by if isinstance(by, str) else getattr(by, "name", "")
+    style.legend(ax, style.text(title) if title else None)
     return ax
+
+
+def _unmarked(ax: "Axes", points: pd.DataFrame, levels: list[Any] | None, n_subjects: int) -> None:
+    """Draw thin lines, in grey or in their groups' colours. The more there are, the fainter."""
+    faint: dict[str, Any] = {"linewidth": 0.7, "alpha": np.clip(6 / n_subjects**0.5, 0.1, 0.7)}
+    if levels is None:
+        _lines(ax, points, color=style.GREY, **faint)
+        return
+    for rank, level in enumerate(levels):
+        look = style.look(rank) | {"marker": None}
+        if len(levels) <= len(style.COLOURS):
+            look["linestyle"] = "-"
+        _lines(ax, points[points["group"] == rank], **look, **faint)
+        ax.plot([], [], label=level, **look)
+
+
+def _marked(ax: "Axes", points: pd.DataFrame, marked: Array, ids: pd.Index) -> None:
+    """Draw each marked subject in a colour of its own; or all in one, if there are too many."""
+    if len(marked) > len(style.COLOURS):
+        _lines(ax, points, label=f"{len(marked)} marked", color=style.RED, linewidth=0.8, alpha=0.8)
+        return
+    for rank, name in enumerate(labels.names(ids[marked])):
+        look = style.look(rank) | {"linestyle": "-", "linewidth": 1.3}
+        _lines(ax, points[points["subject"] == marked[rank]], label=name, **look)
+
+
+def _marked_in_groups(ax: "Axes", points: pd.DataFrame, count: int) -> None:
+    """Draw the marked subjects in their groups' colours, with heavier lines."""
+    few = count <= len(style.COLOURS)
+    heavier = {"linewidth": 1.6} if few else {"linewidth": 0.9, "marker": None}
+    for rank, own in points.groupby("group"):
+        _lines(ax, own, **style.look(rank) | {"linestyle": "-"} | heavier)
 
 
 def _lines(ax: "Axes", points: pd.DataFrame, **look: Any) -> None:
@@ -99,7 +133,8 @@ def _lines(ax: "Axes", points: pd.DataFrame, **look: Any) -> None:
     every = max(1, len(points) // (_MARKERS * points["strand"].nunique()))
     line = strands.line(points["strand"], points["x"], points["y"])
     ax.plot(*line, markersize=3, markevery=every, **look)
-    tied, joined = (points.duplicated(key, keep=False) for key in (["strand", "x"], "strand"))
+    tied = points.duplicated(["strand", "x"], keep=False)
+    joined = points.duplicated("strand", keep=False)
     dots = points[tied | ~joined]
     if len(dots):
         ax.scatter(dots["x"], dots["y"], s=6, lw=0, color=look["color"], alpha=look.get("alpha"))
@@ -107,7 +142,8 @@ def _lines(ax: "Axes", points: pd.DataFrame, **look: Any) -> None:
 
 def _groups(design: Design, by: Any) -> tuple[Array, list[Any]]:
     """Return each row's group, in the order of `design.rows`, and the groups' names."""
-    rows, data = design.rows, design.data
+    rows = design.rows
+    data = design.data
     if isinstance(by, pd.Series) and by.index.names == rows.subjects.names and by.index.is_unique:
         values = by.reindex(rows.subjects).iloc[rows.code]
     elif isinstance(by, Mapping):
@@ -134,7 +170,7 @@ def _groups(design: Design, by: Any) -> tuple[Array, list[Any]]:
             f"by= has {len(levels)} values, and colours tell at most {style.MOST_CURVES} apart. "
             "Group them first, as with pd.qcut."
         )
-    return np.where(group < 0, len(levels), group), [
-        *labels.names(levels),
-        *["missing"] * bool((group < 0).any()),
-    ]
+    names = labels.names(levels)
+    if (group < 0).any():
+        names.append("missing")
+    return np.where(group < 0, len(levels), group), names

@@ -12,8 +12,10 @@ from hpfr_pm.plot import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: More labels than this, or more characters in all, hide the points that they name.
-_MOST_LABELS, _MOST_CHARACTERS = 10, 120
+#: More labels than this hide the points that they name.
+_MOST_LABELS = 10
+#: So do labels with more characters than this in all.
+_MOST_CHARACTERS = 120
 #: The characters of a name that fit over a small panel.
 _LONGEST = 30
 

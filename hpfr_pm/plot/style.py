@@ -1,5 +1,6 @@
 """Colours, axes and legends that all plots share."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from hpfr_pm.design.design import Design
 from hpfr_pm.design.table import column
 from hpfr_pm.errors import DataError
 from hpfr_pm.fit import Fit
+from hpfr_pm.posterior import Posterior
 from hpfr_pm.symbolic import Array
 
 if TYPE_CHECKING:
@@ -16,21 +18,34 @@ if TYPE_CHECKING:
 
 #: Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#8C8C8C"
-_DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv<>"
-MOST_PANELS, MOST_CURVES = 64, 12
+BLUE = COLOURS[0]
+RED = COLOURS[1]
+GREY = "#8C8C8C"
+#: Dashes and markers back the colours, for a reader who prints in grey.
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv<>"
+#: More panels than this cannot be read in one figure.
+MOST_PANELS = 64
+#: More curves than this cannot be told apart by colour and dash.
+MOST_CURVES = 12
 #: The share of the axes' height that a legend may take, before it moves to their side.
 _HEADROOM = 0.22
+#: The share of the axes' height that is left between a legend and the data.
+_LEGEND_GAP = 0.03
+#: However tall a legend is, the data keep this share of the axes' height.
+_LEAST_FOR_DATA = 0.3
 #: Each side of censoring: its marker, which points to where the value lies, and its label.
 LIMITS = {-1: ("v", "below this limit"), 1: ("^", "above this limit")}
+#: The inches of a figure with one panel.
 _SIZE = (5.6, 3.8)
 
 
-def design_of(fit: Any) -> Design:
-    """Return a fit's design, or refuse what is no fit."""
-    if not isinstance(fit, Fit):
-        raise DataError(f"This plot takes a fit, not a {type(fit).__name__}. Call model.fit().")
-    return fit.solution.design
+def design_of(fit: Any, posterior: bool = False) -> Design:
+    """Return a fit's design, or refuse what is no fit. `posterior` lets a posterior pass too."""
+    if isinstance(fit, Fit) or (posterior and isinstance(fit, Posterior)):
+        return fit.solution.design
+    wanted = "a fit or a posterior" if posterior else "a fit"
+    raise DataError(f"This plot takes {wanted}, not a {type(fit).__name__}. Call model.fit().")
 
 
 def panel(ax: "Axes | None") -> "Axes":
@@ -49,8 +64,8 @@ def panels(ax: Any, count: int, share_y: bool = False) -> Array:
         raise DataError(f"This plot would have {count} panels. Ask for 1 to {MOST_PANELS}.")
     from matplotlib import pyplot as plt
 
-    across = count if count <= 3 else int(np.ceil(np.sqrt(count)))
-    down = -(-count // across)
+    across = count if count <= 3 else math.ceil(math.sqrt(count))
+    down = math.ceil(count / across)
     size = _SIZE if count == 1 else (2.8 * across, 2.1 * down + 0.6)
     _, grid = plt.subplots(
         down, across, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
@@ -64,13 +79,15 @@ def panels(ax: Any, count: int, share_y: bool = False) -> Array:
 
 def text(label: Any) -> str:
     """Return a user's label so that Matplotlib shows it as it is."""
-    hidden = str(label).startswith("_")  # a legend passes over such a label
-    return " " * hidden + str(label).replace("$", r"\$")
+    shown = str(label).replace("$", r"\$")
+    # A legend passes over a label that starts with an underscore.
+    return f" {shown}" if shown.startswith("_") else shown
 
 
-def response_label(design: Design) -> str:
-    """Return the response's name."""
-    return text(design.response_name.replace("`", ""))
+def response_label(design: Design, original: bool = False, target: str = "response") -> str:
+    """Return the name of the formula's left side, or with `original` of the response's column."""
+    name = text(design.response_column if original else design.response_name.replace("`", ""))
+    return f"slope of {name}" if target == "slope" else name
 
 
 def time_axis(ax: "Axes", design: Design, times: Any) -> Any:
@@ -86,7 +103,8 @@ def time_axis(ax: "Axes", design: Design, times: Any) -> Any:
         return pd.DatetimeIndex(reading.restore(np.asarray(times))).tz_localize(None).to_numpy()
     if reading.kind == "duration":
         return np.asarray(times) + reading.origin / pd.Timedelta(days=1)
-    whole = np.array_equal(design.rows.time, np.round(design.rows.time))
+    fitted = design.rows.time if design.has_rows else np.asarray(times)
+    whole = np.array_equal(fitted, np.round(fitted))
     ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
     return np.asarray(times)
 
@@ -107,24 +125,35 @@ def look(rank: int) -> dict[str, Any]:
 
 def legend(ax: "Axes", title: str | None = None) -> None:
     """Show a legend, if anything has a label, where it hides no data: above them, or beside."""
-    count, figure = len(ax.get_legend_handles_labels()[0]), ax.figure.figure
+    count = len(ax.get_legend_handles_labels()[0])
     if not count:
         return
-    options: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "frameon": False}
-    options |= {"title": title, "alignment": "left", "columnspacing": 1.2, "borderaxespad": 0.2}
-    for down in range(1, min(count, MOST_CURVES) + 1):
-        box = ax.legend(loc="upper left", ncols=-(-count // down), **options).get_window_extent()
+    figure = ax.figure.figure
+    options: dict[str, Any] = {
+        "loc": "upper left",
+        "title": title,
+        "fontsize": "small",
+        "title_fontsize": "small",
+        "frameon": False,
+        "alignment": "left",
+        "columnspacing": 1.2,
+        "borderaxespad": 0.2,
+    }
+    # Take the fewest lines at which the legend is no wider than the axes.
+    for lines in range(1, min(count, MOST_CURVES) + 1):
+        box = ax.legend(ncols=math.ceil(count / lines), **options).get_window_extent()
         if box.width <= ax.bbox.width:
             break
-    # Beside one panel of several, a legend would push the others apart.
-    share, most = box.height / ax.bbox.height + 0.03, _HEADROOM * min(len(figure.axes), 2)
-    if (share > most or box.width > ax.bbox.width) and figure.get_constrained_layout():
-        box = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options).get_window_extent()
+    share = box.height / ax.bbox.height + _LEGEND_GAP
+    # Beside one panel of several, a legend would push the others apart, so there it may be taller.
+    too_tall = share > _HEADROOM * min(len(figure.axes), 2)
+    if (too_tall or box.width > ax.bbox.width) and figure.get_constrained_layout():
+        box = ax.legend(bbox_to_anchor=(1, 1), **options).get_window_extent()
         if len(figure.axes) == 1 and tuple(figure.get_size_inches()) == _SIZE:
             figure.set_figwidth(_SIZE[0] + box.width / figure.dpi)
         return
     scale = ax.yaxis.get_transform()
-    low, high, data = scale.transform(np.array([*ax.get_ylim(), ax.dataLim.y1]))
-    top = max(high, low + (data - low) / max(1 - share, 0.3))
+    bottom, top, highest = scale.transform(np.array([*ax.get_ylim(), ax.dataLim.y1]))
+    top = max(top, bottom + (highest - bottom) / max(1 - share, _LEAST_FOR_DATA))
     # auto=None lets a later plot on these axes rescale them.
     ax.set_ylim(top=scale.inverted().transform(np.array([top]))[0], auto=None)

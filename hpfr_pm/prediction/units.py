@@ -12,7 +12,7 @@ from hpfr_pm.prediction.request import Request
 from hpfr_pm.symbolic import Array
 
 #: The targets that are values of the response. The others are differences, and have no bounds.
-_LEVELS = ("response", "curve", "mean")
+LEVELS = ("response", "curve", "mean")
 
 
 class Units:
@@ -85,7 +85,7 @@ class Units:
 
 def _has_bounds(request: Request) -> bool:
     """Say whether the model's `response_bounds` apply to a request."""
-    if request.target not in _LEVELS or request.design.specification.response_bounds is None:
+    if request.target not in LEVELS or request.design.specification.response_bounds is None:
         return False
     # The population's mean of y − base, asked for with no base, has no bound that could be stated.
     given = column_names(request.table)
@@ -98,13 +98,13 @@ def _check_original(request: Request, original: bool | None) -> None:
     design = request.design
     if not is_transformed(design.response):
         return
-    if original and request.target not in _LEVELS:
+    if original and request.target not in LEVELS:
         what = "A slope" if request.target == "slope" else "The random term"
         raise DataError(
             f"{what} is always on the scale of the formula's left side, {design.response_name!r}, "
             "and has no value in original units. Leave original=True out."
         )
-    if original is None and request.target in _LEVELS:
+    if original is None and request.target in LEVELS:
         raise DataError(
             f"The response is {design.response_name!r}, so say which units you mean: original=True "
             "for those of its column, or original=False for the formula's scale."
