@@ -11,19 +11,20 @@ from hpfr_pm.inference import (
     checks,
     curves,
     influence,
-    means,
     parameters,
     readings,
     residuals,
     subjects,
     wald,
 )
-from hpfr_pm.inference.summary import Summary, summarise
+from hpfr_pm.inference.layout import Summary
+from hpfr_pm.inference.summary import summarise
 from hpfr_pm.solution import Solution
 from hpfr_pm.symbolic import Array
+from hpfr_pm.trial_report import TrialReport
 
 
-class Fit(Forecaster[Model]):
+class Fit(Forecaster[Model], TrialReport):
     """A fitted model, as `HPFR.fit` returns it. All values are in the data's own units.
 
     Attributes
@@ -39,9 +40,12 @@ class Fit(Forecaster[Model]):
         The number of rows that were fitted.
     """
 
+    solution: Solution
+
     def __init__(self, model: Model, solution: Solution) -> None:
         super().__init__(model, solution)
-        self.solution, self.n_obs = solution, len(solution.design.data)
+        self.solution = solution
+        self.n_obs = solution.design.n_rows
         self.loglik = float(solution.estimate.loglik)
         self.converged = bool(solution.estimate.converged)
 
@@ -70,12 +74,13 @@ class Fit(Forecaster[Model]):
 
         Parameters
         ----------
-        information : {None, "observed", "expected", "robust"}
+        information : {None, "observed", "expected", "robust", "kenward-roger"}
             The information matrix to invert. None is the fit's own: observed under ML, and
-            expected, as nlme reports, under REML (but for `ExponentialPower`).
-            "robust" is the CR2 sandwich over subjects, or
-            over the model's `cluster`, which holds even if the covariance is wrong. It changes
-            only the mean's errors; so does any choice under REML.
+            expected, as nlme reports, under REML (but for `ExponentialPower`). "robust" is the CR2
+            sandwich over subjects, or over the model's `cluster`, which holds even if the
+            covariance is wrong. "kenward-roger" allows for the error in the covariance, and is for
+            the normal family under REML. Those two change only the mean's errors; so does any
+            choice under REML.
 
         Returns
         -------
@@ -94,9 +99,9 @@ class Fit(Forecaster[Model]):
         ----------
         level : float
             The intervals' coverage.
-        information : {None, "observed", "expected", "robust"}
+        information : {None, "observed", "expected", "robust", "kenward-roger"}
             As in `standard_errors`. If robust, or under REML, the mean's coefficients take
-            Student's law, on Satterthwaite's degrees of freedom.
+            Student's law, on Satterthwaite's degrees of freedom, or on Kenward and Roger's.
 
         Returns
         -------
@@ -174,7 +179,7 @@ class Fit(Forecaster[Model]):
             The bands' coverage.
         simultaneous : bool
             Widen each band so that it holds its curve at all these times at once.
-        information : {None, "observed", "expected", "robust"}
+        information : {None, "observed", "expected", "robust", "kenward-roger"}
             As in `conf_int`.
 
         Returns
@@ -184,70 +189,6 @@ class Fit(Forecaster[Model]):
             and `upper`.
         """
         return curves.coefficient_curves(self.solution, times, level, simultaneous, information)
-
-    def means(
-        self, factor: str, at: Any = None, *, level: float = 0.95, information: str | None = None
-    ) -> pd.DataFrame:
-        """Estimate the population's mean for each level of a factor.
-
-        Other factors are averaged with equal weights, and other numbers are held at their mean.
-
-        Parameters
-        ----------
-        factor : str
-            A column of the formula or of `varying`.
-        at : mapping, optional
-            One value or several for other columns, such as the time. All combinations are taken.
-            It may also choose the factor's own levels.
-        level : float
-            The intervals' coverage.
-        information : {None, "observed", "expected", "robust"}
-            As in `standard_errors`.
-
-        Returns
-        -------
-        DataFrame
-            The factor, the columns of `at`, `estimate`, `se`, Satterthwaite's `df`, `lower` and
-            `upper`. What cannot be estimated is NaN, with a warning.
-        """
-        wanted = means.means(self.solution.design, factor, at)
-        return means.from_fit(self.solution, wanted, level, information).drop(columns="p_value")
-
-    def contrasts(
-        self,
-        factor: str,
-        at: Any = None,
-        *,
-        of: str = "value",
-        reference: Any = None,
-        adjust: str | None = None,
-        level: float = 0.95,
-        information: str | None = None,
-    ) -> pd.DataFrame:
-        """Estimate and test the difference between each level of a factor and a reference.
-
-        Parameters
-        ----------
-        factor, at, level, information
-            As in `means`.
-        of : {"value", "slope", "area"}
-            Compare the means; their slopes in time; or their integrals from the first time in `at`
-            to the last, by default over the fitted range. Where time is a factor there is no
-            slope, and an area is by trapezoids between its levels.
-        reference : optional
-            The level to subtract; by default the first.
-        adjust : {None, "holm", "simultaneous"}
-            Allow for the number of rows: by Holm's p-values, with Bonferroni's intervals; or by the
-            law of the largest statistic, which gains from the rows' correlation.
-
-        Returns
-        -------
-        DataFrame
-            As from `means`, with `contrast`, such as "b - a", in place of the factor, and with
-            `p_value`. An area's row shows its last time.
-        """
-        wanted = means.contrasts(self.solution.design, factor, at, of, reference)
-        return means.from_fit(self.solution, wanted, level, information, adjust)
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Return residuals, in the order and with the index of the fitted rows.
@@ -295,7 +236,7 @@ class Fit(Forecaster[Model]):
 
         Parameters
         ----------
-        information : {None, "observed", "expected", "robust"}
+        information : {None, "observed", "expected", "robust", "kenward-roger"}
             As in `standard_errors`. For curves, prefer "robust".
         average : bool
             By default a term that is part of an interaction is tested at the other factors'
@@ -311,7 +252,7 @@ class Fit(Forecaster[Model]):
             law on `df` and `df_subjects`: the subjects, less the mean's between-subject terms.
 
             If robust, or under REML, both p-values refer `f_statistic` to an F law on a whole `df`
-            and on `df_subjects`, which is then Hotelling's or Satterthwaite's.
+            and on `df_subjects`, which is then Hotelling's, Satterthwaite's or Kenward–Roger's.
         """
         return wald.wald_tests(self.solution, information, average)
 
@@ -331,19 +272,20 @@ class Fit(Forecaster[Model]):
         storage.write(self.solution, path)
 
     def summary(self, *, level: float = 0.95, information: str | None = None) -> Summary:
-        """Return a report, which prints as text and shows as HTML in a notebook.
+        """Return a report. It prints as text, shows as HTML in a notebook, and has `to_latex()`.
 
         Parameters
         ----------
         level : float
             The coverage of its intervals.
-        information : {None, "observed", "expected", "robust"}
+        information : {None, "observed", "expected", "robust", "kenward-roger"}
             As in `conf_int`. The tests of varying terms are always robust.
         """
         return summarise(self.solution, level, information)
 
     def __repr__(self) -> str:
-        state = " by REML" * (self.solution.method == "reml")
-        state += "" if self.converged else ", NOT converged"
         model = self.solution.design.specification
-        return f"<Fit of {model.formula!r}, {model.family!r}: loglik {self.loglik:.3f}{state}>"
+        method = " by REML" if self.method == "reml" else ""
+        trouble = "" if self.converged else ", NOT converged"
+        state = f"loglik {self.loglik:.3f}{method}{trouble}"
+        return f"<Fit of {model.formula!r}, {model.family!r}: {state}>"

@@ -9,18 +9,18 @@ import pandas as pd
 from hpfr_pm.errors import DataError, check_count, check_level, listed
 from hpfr_pm.fit import Fit
 from hpfr_pm.forecaster import Forecaster, Model
-from hpfr_pm.inference import means
 from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.solution import POSTERIOR_SETS, PosteriorDraws, sampler_inputs
 from hpfr_pm.symbolic import Array
+from hpfr_pm.trial_report import TrialReport
 
 if TYPE_CHECKING:
     from hpfr_pm.bayes.draws import Sampled
 
 
-class Posterior(Forecaster[Model]):
+class Posterior(Forecaster[Model], TrialReport):
     """Draws from the posterior, from `HPFR.sample` or `HPFR.posterior`, in the data's own units.
 
     Attributes
@@ -32,6 +32,8 @@ class Posterior(Forecaster[Model]):
         integrated out, so LOO leaves out whole subjects. Its `log_prior` serves ArviZ's checks of
         sensitivity to the priors.
     """
+
+    solution: PosteriorDraws
 
     def __init__(
         self,
@@ -81,52 +83,6 @@ class Posterior(Forecaster[Model]):
             "upper": np.quantile(draws, (1 + level) / 2, axis=1),
         }
         return pd.DataFrame(columns, names).join(diagnostics.mixing(chains))
-
-    def means(self, factor: str, at: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Summarise the population's mean for each level of a factor.
-
-        Parameters
-        ----------
-        factor, at
-            As in `Fit.means`.
-        level : float
-            The probability of the equal-tailed intervals.
-
-        Returns
-        -------
-        DataFrame
-            The factor, the columns of `at`, the posterior mean as `estimate`, `sd`, `lower` and
-            `upper`.
-        """
-        wanted = means.means(self.solution.design, factor, at)
-        return means.from_posterior(self.solution, wanted, level)
-
-    def contrasts(
-        self,
-        factor: str,
-        at: Any = None,
-        *,
-        of: str = "value",
-        reference: Any = None,
-        adjust: str | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Summarise the difference between each level of a factor and a reference.
-
-        Parameters
-        ----------
-        factor, at, of, reference, level
-            As in `Fit.contrasts`.
-        adjust : {None, "simultaneous"}
-            Widen the intervals until they hold all rows at once, with that probability.
-
-        Returns
-        -------
-        DataFrame
-            As from `means`, with `contrast` in place of the factor.
-        """
-        wanted = means.contrasts(self.solution.design, factor, at, of, reference)
-        return means.from_posterior(self.solution, wanted, level, adjust)
 
     def compare(self, fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         """Set each maximum-likelihood estimate and its interval beside the posterior's.

@@ -35,3 +35,20 @@ def scale_matrix(params, t):
 
 def marginal(params, rows):
     return (rows["y"] - params["Intercept"] - rows[["t", "x"]] @ params[["t", "x"]]).to_numpy()
+
+
+def beat_the_blues(complete=True):
+    """BtheB as a long table. Three of its 100 patients have no reading after the baseline."""
+    from conftest import dataset
+
+    months = {f"bdi.{month}m": month for month in (2, 4, 6, 8)}
+    wide = dataset("HSAUR", "BtheB").rename(columns=months | {"bdi.pre": "pre", "rownames": "id"})
+    long = wide.melt(["id", "pre", "drug", "treatment"], [2, 4, 6, 8], "month", "bdi")
+    long["month"] = long["month"].astype(int)
+    return long.dropna() if complete else long
+
+
+def mmrm(formula, data, time="month", **options):
+    """A model with an unstructured covariance."""
+    free = {"random": f"0 + C({time})", "random_cov": "full", "kernel": None, "family": "normal"}
+    return hp.HPFR(formula, data, **{"subject": "id", "time": time} | free | options)

@@ -12,6 +12,7 @@ from hpfr_pm.plot.prior import prior_check
 from hpfr_pm.plot.readings import readings
 from hpfr_pm.plot.risk import risk
 from hpfr_pm.plot.subjects import dose_response, forecasts
+from hpfr_pm.plot.tipping import tipping
 
 __all__ = [
     "coefficients",
@@ -30,6 +31,7 @@ __all__ = [
     "readings",
     "residuals",
     "risk",
+    "tipping",
     "trace",
     "variogram",
     "weights",

@@ -10,7 +10,7 @@ import pandas as pd
 from hpfr_pm.design.reader import PARTS
 from hpfr_pm.design.rows import Rows
 from hpfr_pm.design.table import check_new_labels, column, column_names, require
-from hpfr_pm.errors import DataError, listed, warn
+from hpfr_pm.errors import DataError, check_flag, listed, warn
 from hpfr_pm.likelihood.likelihood import Likelihood
 
 #: Takes a history's rows and the labels of its table, and returns the rows that are to be used.
@@ -166,9 +166,3 @@ class Histories:
 def _places(rows: Rows) -> dict[Any, int]:
     """Return each subject's place among some rows, by its id."""
     return dict(zip(rows.subjects.tolist(), range(len(rows.subjects)), strict=True))
-
-
-def check_flag(option: str, value: Any) -> None:
-    """Refuse a value that is not True or False. None stands for an option that was left out."""
-    if not isinstance(value, bool | np.bool_ | None):
-        raise DataError(f"{option}={value!r} must be True or False.")

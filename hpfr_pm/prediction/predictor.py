@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hpfr_pm.errors import DataError, check_choice, check_count, check_level, warn
+from hpfr_pm.errors import DataError, check_choice, check_count, check_flag, check_level, warn
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.prediction import risk
 from hpfr_pm.prediction.calibration import FEWEST_SUBJECTS, Calibrator
-from hpfr_pm.prediction.histories import Histories, check_flag
+from hpfr_pm.prediction.histories import Histories
 from hpfr_pm.prediction.intervals import MeanConfidenceLaw, NormalLaw, SampledLaw
 from hpfr_pm.prediction.law import ModelLaw, PredictiveLaw, Sampling
 from hpfr_pm.prediction.model_law import history_screen, model_law

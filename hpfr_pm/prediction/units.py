@@ -4,9 +4,8 @@ import numpy as np
 
 from hpfr_pm.design.response_scale import ResponseScale, is_transformed, other_columns
 from hpfr_pm.design.table import column_names
-from hpfr_pm.errors import DataError
+from hpfr_pm.errors import DataError, check_flag
 from hpfr_pm.prediction.bounded import BoundedLaw
-from hpfr_pm.prediction.histories import check_flag
 from hpfr_pm.prediction.law import PredictiveLaw
 from hpfr_pm.prediction.request import Request
 from hpfr_pm.symbolic import Array

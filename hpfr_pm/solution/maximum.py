@@ -31,6 +31,7 @@ from hpfr_pm.mle.restricted import Restriction, criterion
 from hpfr_pm.mle.smoothing import penalised
 from hpfr_pm.mle.uncertainty.asymptotic import Uncertainty
 from hpfr_pm.mle.uncertainty.bootstrap import BootstrapLaw
+from hpfr_pm.mle.uncertainty.kenward_roger import KenwardRoger, refuse_kenward_roger
 from hpfr_pm.mle.uncertainty.mean_law import MeanLaw, ModelLaw
 from hpfr_pm.mle.uncertainty.profile import with_profiled_correlations
 from hpfr_pm.mle.uncertainty.sandwich import Sandwich
@@ -39,6 +40,8 @@ from hpfr_pm.solution.base import PointEstimate, Solved
 from hpfr_pm.symbolic import Array
 
 METHODS = ("ml", "reml")
+#: The choices of `information` that give the mean new errors, and invert no other matrix.
+_OF_MEAN_ONLY = ("robust", "kenward-roger")
 #: The default limit on the paper's own iterations, which converge only linearly.
 _MAX_ITER_UNACCELERATED = 5000
 
@@ -178,7 +181,9 @@ class Solution(Solved):
 
     def is_own(self, information: str | None) -> bool:
         """Check a user's `information`, and tell whether it is this fit's own."""
-        check_choice("information", information, (None, "observed", "expected", "robust"))
+        check_choice("information", information, (None, "observed", "expected", *_OF_MEAN_ONLY))
+        if information == "kenward-roger":
+            refuse_kenward_roger(self.likelihood, self.method)
         if information in ("expected", "robust"):
             cure = 'Use information="observed".'
             self.space.observation.refuse(f"information={information!r}", cure)
@@ -186,7 +191,7 @@ class Solution(Solved):
 
     def uncertainty_by(self, information: str | None) -> Uncertainty:
         """Return the law under another information. Under REML, only β's block changes."""
-        if self.is_own(information) or information == "robust":
+        if self.is_own(information) or information in _OF_MEAN_ONLY:
             return self.uncertainty
         problem = self.problem()
         state = problem.at(*self.space.split(self.estimate.working), 2)
@@ -211,15 +216,21 @@ class Solution(Solved):
             return with_profiled_correlations(limits, level, self.uncertainty, self.objective)
 
     def mean_law(self, information: str | None) -> MeanLaw:
-        """Return the law of β: from an information matrix, or robust."""
+        """Return the law of β: from an information matrix, robust, or Kenward and Roger's."""
         root = self.uncertainty_by(information).mean_root
         if information == "robust":
             return self._sandwich
+        if information == "kenward-roger":
+            return self._kenward_roger
         return ModelLaw(root, self.uncertainty, self.problem, self.method == "reml")
 
     @cached_property
     def _sandwich(self) -> Sandwich:
         return Sandwich(self.problem(), self.estimate)
+
+    @cached_property
+    def _kenward_roger(self) -> KenwardRoger:
+        return KenwardRoger(self.likelihood, self.uncertainty)
 
     # Prediction
 

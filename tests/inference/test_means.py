@@ -12,7 +12,8 @@ from scipy import integrate, stats
 from trial import build, trial
 
 import hpfr_pm as hp
-from hpfr_pm.inference import means
+from hpfr_pm.inference import estimands, means
+from hpfr_pm.inference.margins import Margins
 from hpfr_pm.solution import PosteriorDraws
 
 PLAIN = {"kernel": None, "family": "normal"}
@@ -201,14 +202,11 @@ def test_a_posterior_summarises_its_draws():
         solution.estimate.working, solution.uncertainty.covariance, 20_000
     )
     draws = PosteriorDraws(solution.likelihood, working, {}, {})
-    wanted = means.contrasts(solution.design, "arm", {"t": [1, 3, 5]}, "value", None)
-    own, found = (
-        means.from_fit(solution, wanted, 0.95, None),
-        means.from_posterior(draws, wanted, 0.95),
-    )
+    wanted = estimands.contrasts(Margins(solution.design), "arm", {"t": [1, 3, 5]})
+    own, found = (means.table(source, wanted, means.Report()) for source in (solution, draws))
     z = found[["estimate", "lower", "upper"]].sub(own["estimate"], axis=0).div(own["se"], axis=0)
     np.testing.assert_allclose(z, [[0, -1.96, 1.96]] * 6, atol=0.07)  # 3.5 Monte Carlo errors
-    band = means.from_posterior(draws, wanted, 0.95, "simultaneous")
+    band = means.table(draws, wanted, means.Report(adjust="simultaneous"))
     values = (
         np.array([solution.space.natural(one) for one in working[:4000]])[:, : wanted.rows.shape[1]]
         @ wanted.rows.T

@@ -102,11 +102,9 @@ def test_crowded_bands_become_bars_with_the_same_limits(pigs):
     assert len(estimates(ax)) == len(ax.collections) == 9
     bars = np.array([one.get_segments() for one in ax.collections])
     assert len(np.unique(bars[:, :, 0, 0])) == bars[:, :, 0, 0].size
-    start = pigs.model.data["Start"].median()
+    start = pigs.model.data["Start"].mean()
     new = {"Time": bars[-1, :, 0, 0], "Evit": "Evit200", "Cu": "Cu175", "Start": start}
-    np.testing.assert_allclose(
-        bars[-1, :, :, 1], pigs.predict(new, target="mean")[["lower", "upper"]]
-    )
+    np.testing.assert_allclose(bars[-1, :, :, 1], pigs.means("Cu", new)[["lower", "upper"]])
     assert not hasattr(hp.plot.mean(pigs, bands=True).collections[0], "get_segments")
 
 
