@@ -35,9 +35,11 @@ class ConvergenceWarning(UserWarning):
 
 def caller() -> tuple[FrameType, int]:
     """Return the nearest stack frame outside this package, and how far up it is."""
-    frame, depth = sys._getframe(1), 1  # noqa: SLF001
+    frame = sys._getframe(1)  # noqa: SLF001
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
@@ -48,8 +50,10 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 def listed(values: Iterable[Any], most: int = 6) -> str:
     """Quote the first few values for a message."""
-    items = [repr(getattr(value, "item", lambda value=value: value)()) for value in values]
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+    # item() makes a NumPy number a plain one, whose repr does not name its type.
+    items = [repr(value.item() if hasattr(value, "item") else value) for value in values]
+    shown = ", ".join(items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def nearest(name: Any, known: Iterable[Any], otherwise: str = "") -> str:
@@ -74,6 +78,12 @@ def check_level(level: Any) -> None:
         percent = isinstance(level, Real) and 1 < float(level) < 100
         cure = f"level={level / 100:g}" if percent else "level=0.95, for example"
         raise DataError(f"level={level!r} is not between 0 and 1. Write {cure}.")
+
+
+def check_flag(option: str, value: Any) -> None:
+    """Refuse a value that is not True or False. None stands for an option that was left out."""
+    if not isinstance(value, bool | np.bool_ | None):
+        raise DataError(f"{option}={value!r} must be True or False.")
 
 
 def check_count(option: str, value: Any, least: int = 1) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hpfr_pm import storage
+from hpfr_pm.errors import check_flag
 from hpfr_pm.forecaster import Forecaster, Model
 from hpfr_pm.inference import (
     checks,
@@ -256,20 +257,30 @@ class Fit(Forecaster[Model], TrialReport):
         """
         return wald.wald_tests(self.solution, information, average)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to one file, which `hp.load` reads. The file holds the fitted rows.
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to one file, which `hp.load` reads.
 
         Parameters
         ----------
         path : str or path
             A file already there is replaced, once the new one is complete.
+        data : bool
+            By default the file holds the fitted rows. False leaves out every row and id, and all
+            that is by subject. That file has the parameters, and predicts from `history` as this
+            fit does. The fit is first calibrated, if it has not been, which takes several refits.
 
         Raises
         ------
         DataError
             If the file would not load, as when a formula calls a function of your own.
+        OSError
+            If the file or its folder is read-only. Any old file is kept.
         """
-        storage.write(self.solution, path)
+        check_flag("data", data)
+        if data:
+            storage.write(self.solution, path)
+        else:
+            storage.write_without_data(self.solution, path, self._predictor.calibrator)
 
     def summary(self, *, level: float = 0.95, information: str | None = None) -> Summary:
         """Return a report. It prints as text, shows as HTML in a notebook, and has `to_latex()`.

@@ -68,13 +68,17 @@ def learn_design(
     if len(kept) < len(table):
         n_dropped += len(table) - len(kept)
         n_subjects_dropped += _count_subjects(specification, table) - len(rows.subjects)
-    return Design(
+    design = Design(
         **vars(reader),
         data=kept,
         rows=rows,
         n_dropped=n_dropped,
         n_subjects_dropped=n_subjects_dropped,
     )
+    if specification.response_bounds is not None:
+        # Bounds reach the formula's scale only through a monotone left side. This refuses others.
+        _ = design.response_branch
+    return design
 
 
 def _learn_reader(

@@ -154,6 +154,19 @@ class Reader:
         return self.response.names[0]
 
     @property
+    def encoders(self) -> dict[str, Encoder]:
+        """The encoder of each of `formulas`."""
+        encoders = {
+            RESPONSE: self.response,
+            MEAN: self.mean.fixed,
+            "varying": self.mean.varying,
+            "random": self.random,
+            "scale": self.scale.encoder,
+            "noise_scale": self.noise_scale.encoder,
+        }
+        return {key: encoder for key, encoder in encoders.items() if encoder is not None}
+
+    @property
     def needs(self) -> dict[str, list[str]]:
         """The columns that each of `PARTS` reads."""
         return needs(self.specification, self.formulas)
@@ -244,11 +257,14 @@ class Reader:
         """Sort a frame's matrices by subject, and add what the frame holds as it is."""
         code, subjects = self._subjects(frame)
         points = {}
+        sort_keys = []
         for name in self.kernel_columns:
             if name in self.kernel_levels and name in frame:
                 points[name] = self._codes(frame[name], argument)
+                sort_keys.append(_ranks(frame[name]))  # A fit without data has other codes.
             else:
                 points[name] = _numbers(frame, name)
+                sort_keys.append(points[name])
         if self.kernel is not None:
             self.kernel.check(points)
         traits = [_numbers(frame, name) for name in self.traits]
@@ -259,7 +275,7 @@ class Reader:
         y = matrices.y[:, 0]
 
         # A fixed order makes results independent of the table's, and lets subjects share matrices.
-        order = np.lexsort([side, y, *points.values(), time, code])
+        order = np.lexsort([side, y, *sort_keys, time, code])
         rows = Rows(
             subjects=subjects,
             code=code[order],
@@ -325,6 +341,13 @@ def _numbers(frame: pd.DataFrame, name: str) -> Array:
     if values.dtype == "category":
         values = values.cat.codes
     return values.to_numpy(float)
+
+
+def _ranks(labels: pd.Series) -> Array:
+    """Return each label's place among the distinct ones, once those are sorted."""
+    code, found = pd.factorize(labels)
+    place = {label: index for index, label in enumerate(in_order(found.tolist()))}
+    return np.array([place[label] for label in found.tolist()], int)[code]
 
 
 def _side_by_side(columns: list[Array], size: int) -> Array:

@@ -10,7 +10,7 @@ from hpfr_pm.specification import BSpline
 from hpfr_pm.symbolic import Array
 
 #: The splines are cubic, as in the paper, wherever there are enough distinct times.
-_DEGREE = 3
+DEGREE = 3
 #: By default there is one knot for this many distinct times, so that the curve smooths them.
 _TIMES_PER_KNOT = 3
 #: The most knots of a default basis, which has no penalty to keep it from following noise.
@@ -54,11 +54,11 @@ class Basis:
         if spline.knots is None and spline.penalty is None:
             count = np.clip(len(distinct) // _TIMES_PER_KNOT, 2, _MOST_DEFAULT_KNOTS)
             knots = np.quantile(distinct, np.linspace(0, 1, count))
-            return cls(time, knots, min(_DEGREE, len(distinct) - 1), None)
+            return cls(time, knots, min(DEGREE, len(distinct) - 1), None)
         knots = _place(spline, distinct[0], distinct[-1])
         if spline.penalty is None and not _supported(knots, distinct):
             raise DataError(_too_many(knots, time, distinct))
-        return cls(time, knots, _DEGREE, spline.penalty)
+        return cls(time, knots, DEGREE, spline.penalty)
 
     def __call__(self, times: Array) -> Array:
         """Evaluate the functions, (times, size). Past the end knots they go on linearly."""
@@ -89,10 +89,10 @@ def _place(spline: BSpline, first: float, last: float) -> Array:
     """Return equally spaced knots, or the user's own with the two ends added."""
     knots = PENALISED_KNOTS if spline.knots is None else spline.knots
     if isinstance(knots, Integral):
-        refuse_wide(int(knots) + _DEGREE - 1, "spline basis")
+        refuse_wide(int(knots) + DEGREE - 1, "spline basis")
         return np.linspace(first, last, int(knots))
     given = np.asarray(knots)
-    refuse_wide(len(given) + _DEGREE - 1, "spline basis")
+    refuse_wide(len(given) + DEGREE - 1, "spline basis")
     return np.unique([given.min(initial=first), *given, given.max(initial=last)])
 
 
@@ -110,8 +110,8 @@ def _supported(knots: Array, distinct: Array) -> bool:
 
     # The Schoenberg–Whitney condition: the basis has full rank if rising times can be found, one
     # where each function is not zero. From the left, each function takes the earliest free time.
-    padded = _padded(knots, _DEGREE)
-    size = len(knots) + _DEGREE - 1
+    padded = _padded(knots, DEGREE)
+    size = len(knots) + DEGREE - 1
     margin = _MARGIN * np.diff(knots).min()
     starts = padded[:size] + margin
     ends = padded[-size:] - margin

@@ -12,6 +12,7 @@ from hpfr_pm.solution.maximum import (
     solve,
 )
 from hpfr_pm.solution.posterior import POSTERIOR_SETS, PosteriorDraws, sampler_inputs
+from hpfr_pm.solution.without_rows import SolutionWithoutRows
 
 __all__ = [
     "METHODS",
@@ -20,6 +21,7 @@ __all__ = [
     "PosteriorDraws",
     "Results",
     "Solution",
+    "SolutionWithoutRows",
     "Solved",
     "from_climb",
     "log_likelihood",

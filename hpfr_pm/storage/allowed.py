@@ -16,7 +16,9 @@ NUMPY: dict[str, int] = dict.fromkeys(
 )
 NUMPY |= dict.fromkeys(("hypot", "logical_and", "logical_or", "maximum", "minimum"), 2)
 NUMPY |= {"mod": 2, "power": 2, "isin": 2, "clip": 3, "where": 3, "array": 1}
+#: Those that a formula may also name without "np.".
 ALIASES = {"abs", "exp", "exp2", "log", "log10", "log2"}
+#: NumPy's allowed constants.
 NUMBERS = {"np.pi", "np.e", "np.inf"}
 _BOUNDS = "lower_bound", "upper_bound"
 #: formulaic's transforms, with the arguments that follow the column.
@@ -30,8 +32,10 @@ ARGUMENTS = {
     **dict.fromkeys(("cc", "cr", "cs"), ("df", "knots", *_BOUNDS, "constraints")),
     "C": ("contrasts", "levels", "spans_intercept"),
 }
+#: The codings that C() may be given, in patsy's spelling and in R's.
 CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 CONTRASTS |= {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")}
+#: The function of each allowed operator.
 OPERATORS: dict[type, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
     **{ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod},
@@ -81,13 +85,17 @@ def check(node: ast.AST, name_of: Callable[[ast.AST], str]) -> None:
 
 
 def _check_call(call: ast.Call, name: str) -> None:
-    words = [word.arg for word in call.keywords if not str(word.arg).startswith("_")]
-    if name.startswith("np.") and name[3:] in NUMPY:
-        if call.keywords or len(call.args) != NUMPY[name[3:]]:
+    """Check a call's function, and the number and the names of its arguments."""
+    # A keyword such as `_state` is refused by name when `check` visits it.
+    keywords = {word.arg for word in call.keywords if not str(word.arg).startswith("_")}
+    in_numpy = name.removeprefix("np.")
+    if name.startswith("np.") and in_numpy in NUMPY:
+        if call.keywords or len(call.args) != NUMPY[in_numpy]:
             refuse(call, "has other arguments than its operands")
     elif name in ARGUMENTS:
-        left = ARGUMENTS[name][len(call.args) - 1 :]
-        if not 0 < len(call.args) <= len(ARGUMENTS[name]) + 1 or not set(words) <= set(left):
+        n_options = len(call.args) - 1  # The first argument is the column.
+        still_open = set(ARGUMENTS[name][n_options:])
+        if not (0 <= n_options <= len(ARGUMENTS[name]) and keywords <= still_open):
             refuse(call, "has an unknown or repeated argument")
     elif name not in CONTRASTS:
         refuse(call.func)

@@ -15,7 +15,7 @@ def write(parsed: Iterable[Formula]) -> dict[str, Any]:
     """Describe what some formulas took from the caller's scope."""
     stored: dict[str, Any] = {}
     for name, value in (item for formula in parsed for item in formula.context.items()):
-        if name == SANDBOX:
+        if name == SANDBOX:  # This formula came from a file, which had its own names for NumPy.
             stored = {alias: {"numpy": None} for alias in sorted(value.modules - {"np"})} | stored
         elif value is np or numpy_name(value):
             stored[name] = {"numpy": numpy_name(value)}
@@ -28,7 +28,8 @@ def write(parsed: Iterable[Formula]) -> dict[str, Any]:
 
 def read(stored: Mapping[str, Any]) -> tuple[dict[str, Any], set[str]]:
     """Invert `write`. Returns the constants and functions, and apart from them NumPy's names."""
-    constants, modules = {}, {"np"}
+    constants = {}
+    modules = {"np"}
     for name, value in stored.items():
         if name.startswith("__") or not name.isidentifier():
             refuse(name)

@@ -91,11 +91,8 @@ def read(path: Path) -> bytes:
         return file.read(min(head.start + head.size + _MARGIN, os.fstat(file.fileno()).st_size))
 
 
-def write(path: Path, content: bytes) -> None:
-    """Put the content in place whole, or leave what was there.
-
-    It goes to a draft in the same folder, which then takes the file's name in one step.
-    """
+def check_writable(path: Path) -> None:
+    """Refuse a path that is no file in an existing folder, or is a read-only file."""
     target = path.resolve()
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise DataError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
@@ -104,6 +101,14 @@ def write(path: Path, content: bytes) -> None:
         reason = "The file is read-only, so it was kept. Make it writable, or use another name"
         raise PermissionError(errno.EACCES, reason, str(path))
 
+
+def write(path: Path, content: bytes) -> None:
+    """Put the content in place whole, or leave what was there.
+
+    It goes to a draft in the same folder, which then takes the file's name in one step.
+    """
+    check_writable(path)
+    target = path.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:

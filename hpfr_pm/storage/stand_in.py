@@ -60,6 +60,7 @@ def solution(likelihood: Any, saved: SavedEstimate) -> Any:
         **saved._asdict(),
         likelihood=likelihood,
         design=likelihood.design,
+        stored=saved.results,
         se=pd.Series(np.sqrt(np.abs(np.diag(covariance))), params.index, name="se"),
         df=df,
         aic=-2 * estimate.loglik + 2 * df,

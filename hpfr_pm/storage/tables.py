@@ -10,11 +10,16 @@ from hpfr_pm.storage import values
 from hpfr_pm.storage.budget import CALL, Budget
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+#: NumPy's types, whose values are written as numbers.
 _PLAIN = {"bool", "float16", "float32", "float64", *_INTEGERS}
+#: pandas' types that can hold pd.NA.
 _NULLABLE = {"boolean", "Float32", "Float64"} | {
     name.title().replace("Uint", "UInt") for name in _INTEGERS
 }
+#: The units in which dates and durations are counted.
 _UNITS = ("s", "ms", "us", "ns")
+#: To read and check one column takes about as long as this many calls.
+_CALLS_A_COLUMN = 5
 
 
 def write(table: pd.DataFrame) -> dict[str, Any]:
@@ -33,8 +38,7 @@ def write(table: pd.DataFrame) -> dict[str, Any]:
 
 def read(stored: dict[str, Any], budget: Budget) -> pd.DataFrame:
     """Invert `write`."""
-    for column in (*stored["index"], *stored["columns"]):  # a misspelling's cure compares names
-        budget.spend(5 * CALL + len(str(column["name"])) ** 2, "its columns", rigid=True)
+    spend_on_names([*stored["index"], *stored["columns"]], budget)
     levels = [_index(_read(level), values.read(level["name"])) for level in stored["index"]]
     columns = {str(column["name"]): _read(column) for column in stored["columns"]}
     if any(len(column) != stored["rows"] for column in [*levels, *columns.values()]):
@@ -44,6 +48,13 @@ def read(stored: dict[str, Any], budget: Budget) -> pd.DataFrame:
     return pd.DataFrame(
         {name: pd.Series(array, dtype=columns[name].dtype) for name, array in arrays.items()}
     ).set_axis(index)
+
+
+def spend_on_names(columns: list[dict[str, Any]], budget: Budget) -> None:
+    """Count the work on each column. To find the nearest to a misspelt name is quadratic."""
+    for column in columns:
+        cells = _CALLS_A_COLUMN * CALL + len(str(column["name"])) ** 2
+        budget.spend(cells, "its columns", rigid=True)
 
 
 def _index(column: pd.Series, name: Any = None) -> pd.Index:
@@ -71,7 +82,7 @@ def _write(array: Any) -> dict[str, Any]:
     kind = dtype.name if dtype.name in _NULLABLE else "object"
     if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         kind = "period" if isinstance(dtype, pd.PeriodDtype) else "interval"
-    return {"type": kind, "values": [values.write(value) for value in array]}
+    return {"type": kind, "values": values.write_all(array)}
 
 
 def _write_arrow(array: Any) -> dict[str, Any]:
@@ -80,7 +91,7 @@ def _write_arrow(array: Any) -> dict[str, Any]:
     kind = array.dtype.pyarrow_dtype
     if pa.types.is_dictionary(kind):
         return _write(pd.Categorical(list(array)))
-    return {"type": "arrow", "arrow": str(kind), "values": [values.write(v) for v in array]}
+    return {"type": "arrow", "arrow": str(kind), "values": values.write_all(array)}
 
 
 def _read(stored: dict[str, Any]) -> pd.Series:
@@ -91,8 +102,9 @@ def _read(stored: dict[str, Any]) -> pd.Series:
         levels = _index(_read(stored["levels"]))
         return pd.Series(pd.Categorical.from_codes(_integers(items), levels, stored["ordered"]))
     if kind in ("datetime", "duration"):
-        unit = _UNITS[_UNITS.index(stored["unit"])]
-        column = pd.Series(_integers(items).view(f"{'M' if kind == 'datetime' else 'm'}8[{unit}]"))
+        values.require(stored["unit"] in _UNITS, "a unit of time")
+        dtype = "datetime64" if kind == "datetime" else "timedelta64"
+        column = pd.Series(_integers(items).view(f"{dtype}[{stored['unit']}]"))
         if stored.get("zone") is None:
             return column
         return column.dt.tz_localize("UTC").dt.tz_convert(values.read_zone(stored["zone"]))
@@ -121,7 +133,7 @@ def _as_arrow(objects: pd.Series, name: str) -> pd.Series:
 
         zone = getattr(objects.dropna().iloc[0], "tzinfo", None)
         if name.startswith("timestamp[") and zone is not None:
-            kind = pa.timestamp(name[10:].partition(",")[0], zone)
+            kind = pa.timestamp(name.removeprefix("timestamp[").partition(",")[0], zone)
         else:
             kind = pa.type_for_alias(name)
         return objects.astype(pd.ArrowDtype(kind))

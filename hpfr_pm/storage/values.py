@@ -43,11 +43,34 @@ def read_numbers(stored: Any, shape: tuple[int, ...] | None = None) -> Array:
     return array
 
 
+def read_finite(stored: Any, shape: tuple[int | None, ...]) -> Array:
+    """Do the same for numbers that must be finite. None stands for an axis of any length."""
+    array = np.array(stored, dtype=object).astype(float)
+    if array.shape == (0,) and len(shape) == 2:  # With no rows, JSON cannot show the width.
+        array = array.reshape(0, shape[1] or 0)
+    require(array.ndim == len(shape), "an array's shape")
+    wanted = zip(shape, array.shape, strict=True)
+    require(all(length in (None, found) for length, found in wanted), "an array's shape")
+    require(np.isfinite(array).all(), "a number")
+    return array
+
+
+def read_marks(stored: Any, size: int) -> Array:
+    """Return a list that must hold true or false for each of `size` things."""
+    require(isinstance(stored, list) and len(stored) == size, "a list's length")
+    return np.array([read_flag(mark) for mark in stored], dtype=bool)
+
+
 def read_flag(stored: Any) -> bool:
     """Return a field that must be true or false."""
-    if stored not in (False, True):
-        raise ValueError("a field is neither true nor false")
+    require(stored in (False, True), "a true or false field")
     return bool(stored)
+
+
+def require(condition: Any, what: str) -> None:
+    """Refuse a field that `save` cannot have written."""
+    if not condition:
+        raise ValueError(f"{what} is amiss")
 
 
 def write_zone(zone: Any) -> str | int | None:
@@ -120,7 +143,8 @@ def _read_mapping(stored: list[Any]) -> dict[Any, Any]:
     return dict(zip(read_all(keys), map(read, items), strict=True))
 
 
-def _write_all(values: Any) -> list[Any]:
+def write_all(values: Any) -> list[Any]:
+    """Write each of several values."""
     return [write(value) for value in values]
 
 
@@ -165,11 +189,11 @@ class _Codec(NamedTuple):
 
 #: The codec of each kind of value. A datetime is a date too, so it comes first.
 _CODECS = {
-    "tuple": _Codec(tuple, _write_all, lambda stored: tuple(map(read, stored))),
-    "list": _Codec(list, _write_all, lambda stored: list(map(read, stored))),
+    "tuple": _Codec(tuple, write_all, lambda stored: tuple(map(read, stored))),
+    "list": _Codec(list, write_all, lambda stored: list(map(read, stored))),
     "array": _Codec(np.ndarray, lambda array: write(array.tolist()), _read_array),
-    "set": _Codec(frozenset, _write_all, lambda stored: frozenset(read_all(stored))),
-    "mapping": _Codec(dict, lambda mapping: _write_all(mapping.items()), _read_mapping),
+    "set": _Codec(frozenset, write_all, lambda stored: frozenset(read_all(stored))),
+    "mapping": _Codec(dict, lambda mapping: write_all(mapping.items()), _read_mapping),
     "bytes": _Codec(bytes, bytes.hex, bytes.fromhex),
     "decimal": _Codec(Decimal, str, _read_decimal),
     "fraction": _Codec(
@@ -189,7 +213,7 @@ _CODECS = {
     ),
     "interval": _Codec(
         pd.Interval,
-        lambda interval: _write_all([interval.left, interval.right, interval.closed]),
+        lambda interval: write_all([interval.left, interval.right, interval.closed]),
         lambda stored: pd.Interval(*map(read, stored)),
     ),
 }

@@ -197,27 +197,27 @@ def test_dropped_rows_and_aliased_columns_are_remembered_without_new_warnings(pa
     assert "dropped for missing values: 3" in str(round_trip(fit, path).summary())
 
 
-@pytest.mark.parametrize(
-    "terms",
-    [
-        "bs(x, knots=cuts, degree=order) + I(np.maximum(t - cuts[1], 0) ** 2)",
-        "cr(x, df=4, constraints='center') + poly(t, degree=order)",
-        "C(arm, Treatment(base)) * center(x) + C(t // 3, contr.poly)",
-        "C(arm, [[1, 0], [0, 1], [-1, -1]]) + np.isin(t, spots) + {x > 1}",
-        "numpy.log1p(x) + sqrt(t) + abs(x - 1) + np.sin(2 * np.pi * t / 7)",
-        "C(np.where((arm == 'a') & ~(t > 3), 'early', 'other')) + np.clip(x, None, 2)",
-        "`dose (mg)` + log(`dose (mg)`) + I(Q('dose (mg)') ** 2) + C(C)",
-        "log(µg) + `x` + np.sqrt(`t`) + I(`dose (mg)` * `dose (mg)`)",
-        "(t + x + arm) ** 2 + standardize(x ** 2)",
-    ],
-)
+FORMULAS = [
+    "bs(x, knots=cuts, degree=order) + I(np.maximum(t - cuts[1], 0) ** 2)",
+    "cr(x, df=4, constraints='center') + poly(t, degree=order)",
+    "C(arm, Treatment(base)) * center(x) + C(t // 3, contr.poly)",
+    "C(arm, [[1, 0], [0, 1], [-1, -1]]) + np.isin(t, spots) + {x > 1}",
+    "numpy.log1p(x) + sqrt(t) + abs(x - 1) + np.sin(2 * np.pi * t / 7)",
+    "C(np.where((arm == 'a') & ~(t > 3), 'early', 'other')) + np.clip(x, None, 2)",
+    "`dose (mg)` + log(`dose (mg)`) + I(Q('dose (mg)') ** 2) + C(C)",
+    "log(µg) + `x` + np.sqrt(`t`) + I(`dose (mg)` * `dose (mg)`)",
+    "(t + x + arm) ** 2 + standardize(x ** 2)",
+]
+
+
+def with_odd_columns(data):
+    return data.assign(**{"µg": data["x"] + 2, "dose (mg)": data["x"] + 1, "C": data["id"] % 2})
+
+
+@pytest.mark.parametrize("terms", FORMULAS)
 def test_formulas_and_their_constants_round_trip(terms, path):
     cuts, order, base, spots = [1, 2.0], np.int64(2), "b", numpy.array([1, 4])  # noqa: F841
-    data = (
-        trial()
-        .assign(**{"µg": lambda d: d["x"] + 2})
-        .assign(**{"dose (mg)": lambda d: d["x"] + 1, "C": lambda d: d["id"] % 2})
-    )
+    data = with_odd_columns(trial())
     round_trip(hp.HPFR(f"y ~ {terms}", data, subject="id", time="t", **QUICK).fit(), path)
 
 

@@ -8,13 +8,15 @@ from hpfr_pm.prediction.calibration.held_out import held_out
 from hpfr_pm.prediction.calibration.law import CalibratedLaw
 from hpfr_pm.prediction.calibration.record import FEWEST_SUBJECTS, Calibration
 from hpfr_pm.prediction.law import ModelLaw
-from hpfr_pm.solution import Solution, Solved
+from hpfr_pm.solution import Solution, SolutionWithoutRows, Solved
 
 
 class Calibrator:
     """Holds a fit's calibration. `stored` is one from a file, which need not be learnt again."""
 
     def __init__(self, source: Solved, stored: Calibration | None = None) -> None:
+        if isinstance(source, SolutionWithoutRows):
+            stored = source.saved_calibration
         self._source = source
         self._calibration = stored
         self._lock = threading.Lock()
@@ -32,7 +34,7 @@ class Calibrator:
         with self._lock:
             if self._calibration is not None or not isinstance(source, Solution):
                 return self._calibration
-            if len(source.design.rows.subjects) >= FEWEST_SUBJECTS:
+            if source.design.n_subjects >= FEWEST_SUBJECTS:
                 rows = held_out(source, progress)
                 with single_threaded_blas():
                     self._calibration = Calibration.learn(rows)
