@@ -1,15 +1,18 @@
-"""Opening a saved fit."""
+"""Opening a saved fit or posterior."""
 
 import os
 from collections.abc import Iterable
+from typing import Any
 
 from hpfr_pm import storage
 from hpfr_pm.fit import Fit
-from hpfr_pm.model import HPFR, model_around
+from hpfr_pm.model import model_around
+from hpfr_pm.posterior import Posterior
+from hpfr_pm.storage import posterior_file
 
 
-def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit[HPFR]:
-    """Read a fit that `Fit.save` wrote. It is checked against its likelihood, not refitted.
+def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:
+    """Read a saved fit or posterior. It is checked against its likelihood, not refitted.
 
     Parameters
     ----------
@@ -20,7 +23,7 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit[H
 
     Returns
     -------
-    Fit
+    Fit or Posterior
 
     Raises
     ------
@@ -32,5 +35,8 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit[H
     DataWarning
         If the file is from an earlier release, and a mend since then makes a refit due.
     """
+    if posterior_file.is_netcdf(path):
+        likelihood, sampled = posterior_file.read(path, classes)
+        return Posterior(model_around(likelihood), likelihood, sampled)
     solution = storage.read(path, classes)
     return Fit(model_around(solution.likelihood), solution)

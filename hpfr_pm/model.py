@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hpfr_pm.errors import ColumnError, caller, nearest
+from hpfr_pm.errors import ColumnError, caller, check_choice, nearest
 from hpfr_pm.families import Family
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.likelihood.likelihood import Likelihood
+from hpfr_pm.likelihood.solver import BACKENDS
 from hpfr_pm.posterior import Posterior, warn_of_poor_mixing
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.solution import log_likelihood, sampler_inputs, solve
+from hpfr_pm.solution.on_graph import solve_on_graph
 from hpfr_pm.specification import Specification
 
 if TYPE_CHECKING:
@@ -181,10 +183,12 @@ class HPFR:
             The most iterations from one start: by default 200, or 5,000 without acceleration.
         tol : float
             Stop when a Newton step would raise the log-likelihood by less than this.
-        backend : {"auto", "numpy", "numba"}
+        backend : {"auto", "numpy", "numba", "pymc"}
             "numba" is faster for many short subjects, and for long ones under an exponential,
             Matérn or Brownian kernel. It compiles once for all models, so "auto" takes it only
-            for large jobs.
+            for large jobs. "pymc" runs the paper's steps, with no acceleration, on the
+            log-probabilities that PyMC compiles from `to_pymc()`. That is a slow and independent
+            check of the others. It refuses REML, penalties, `noise` and `censored`.
         progress : bool, optional
             By default progress is shown once a fit has taken two seconds.
 
@@ -197,6 +201,9 @@ class HPFR:
         ConvergenceWarning
             If no maximum was reached: the iterations ran out, or the likelihood has only a pole.
         """
+        check_choice("backend", backend, (*BACKENDS, "pymc"))
+        if backend == "pymc":
+            return Fit(self, solve_on_graph(self.likelihood, method, max_iter, tol, progress))
         options: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "backend": backend}
         options |= {"method": method, "accelerate": accelerate, "progress": progress}
         return Fit(self, solve(self.likelihood, **options))

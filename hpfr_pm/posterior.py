@@ -1,5 +1,6 @@
 """The posterior that users hold."""
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.likelihood.parameter_space import ParameterSpace
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.solution import POSTERIOR_SETS, PosteriorDraws, sampler_inputs
+from hpfr_pm.storage import posterior_file
 from hpfr_pm.symbolic import Array
 from hpfr_pm.trial_report import TrialReport
 
@@ -208,6 +210,31 @@ class Posterior(Forecaster[Model], TrialReport):
         """Find where the posterior mean curve reaches a value, with `Fit.solve_for`'s options."""
         options |= {"interval": interval, "n_parameter_draws": n_parameter_draws}
         return super().solve_for(column, at, **options)
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the posterior to one NetCDF file, which `hp.load` reads.
+
+        The file holds every group of `idata`, the model and its rows. `arviz.from_netcdf` reads the
+        groups too. Of priors that you replaced, it keeps only the descriptions.
+
+        Parameters
+        ----------
+        path : str or path
+            A file already there is replaced, once the new one is complete.
+        data : True
+            Only a fit can be saved without its data.
+
+        Raises
+        ------
+        DataError
+            If the file would not load, as when a formula calls a function of your own.
+        """
+        if data is not True:
+            raise DataError(
+                f"data={data!r} does not work for a posterior, whose file holds the rows and each "
+                "subject's draws. To share a model without them, use model.fit().save(data=False)."
+            )
+        posterior_file.write(self.solution, self.idata, self._described, path)
 
     def __repr__(self) -> str:
         sizes = self.idata.posterior.sizes

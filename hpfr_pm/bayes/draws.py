@@ -184,7 +184,7 @@ def _groups(idata: Any) -> dict[str, xarray.Dataset]:
             "idata.posterior needs the dimensions chain and draw, with at least "
             f"{FEWEST_DRAWS} draws. To pick one chain, use a list, as in idata.sel(chain=[0])."
         )
-    return {name: group.copy(deep=True) for name, group in groups.items()}
+    return {name: group.compute().copy(deep=True) for name, group in groups.items()}
 
 
 def _arranged(variables: Variables, posterior: xarray.Dataset) -> xarray.Dataset:

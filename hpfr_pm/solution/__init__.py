@@ -8,6 +8,7 @@ from hpfr_pm.solution.maximum import (
     Solution,
     from_climb,
     log_likelihood,
+    log_likelihood_at,
     solution_of,
     solve,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "Solved",
     "from_climb",
     "log_likelihood",
+    "log_likelihood_at",
     "sampler_inputs",
     "solution_of",
     "solve",

@@ -398,7 +398,11 @@ def from_climb(
 
 def log_likelihood(likelihood: Likelihood, params: Any) -> float:
     """Return the marginal log-likelihood at parameters given by name."""
-    working = likelihood.space.working(likelihood.space.read(params))
+    return log_likelihood_at(likelihood, likelihood.space.working(likelihood.space.read(params)))
+
+
+def log_likelihood_at(likelihood: Likelihood, working: Array) -> float:
+    """Return the marginal log-likelihood at a working vector."""
     try:
         with single_threaded_blas():
             return _kind(likelihood).loglik_at(likelihood, working)

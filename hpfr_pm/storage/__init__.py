@@ -7,6 +7,7 @@
 | `estimates.py` | the part that describes a maximum |
 | `fit_record.py` | a fit with its rows, which is those two parts, from any version |
 | `without_data.py`, `design_record.py` | a fit without its rows |
+| `posterior_file.py`, `netcdf.py` | a posterior, and the NetCDF file around it |
 | `verification.py` | compares a rebuilt fit with the numbers in its file |
 | `stand_in.py` | what an old file opens to, if its model can no longer be built |
 | `parts.py`, `constants.py`, `tables.py`, `values.py` | single things, to and from JSON |

@@ -70,8 +70,7 @@ def check_fit(solution: Solution, stored: Results, budget: Budget) -> None:
 
     loglik, distance = solution.recomputed()
     rounding = likelihood.specification.observation.rounding
-    tolerance = rounding * (_OF_LOGLIK + _OF_LOGLIK_A_ROW * solution.design.n_rows)
-    agree("log-likelihood", abs(loglik - estimate.loglik) <= tolerance)
+    check_loglik(likelihood, loglik, estimate.loglik)
     near_zero = rounding**2 * _OF_SMALL_DISTANCE
     agree("distances", np.allclose(distance, estimate.distance, rounding * _OF_LOGLIK, near_zero))
 
@@ -80,6 +79,13 @@ def check_fit(solution: Solution, stored: Results, budget: Budget) -> None:
         cells = len(likelihood.space.parameters) * (linking + _matrix_work(likelihood))
         budget.spend(cells, "its boundaries")
     check_uncertainty(solution, stored)
+
+
+def check_loglik(likelihood: Likelihood, loglik: float, stored: float) -> None:
+    """Compare a log-likelihood that was worked out afresh with the stored one."""
+    rounding = likelihood.specification.observation.rounding
+    tolerance = rounding * (_OF_LOGLIK + _OF_LOGLIK_A_ROW * likelihood.design.n_rows)
+    agree("log-likelihood", abs(loglik - stored) <= tolerance)
 
 
 def check_estimates(solution: Solution, stored: Results) -> None:
