@@ -29,6 +29,11 @@ from hpfr_pm.prediction.law import (
 )
 from hpfr_pm.prediction.request import SubjectRows
 from hpfr_pm.prediction.sampling import curve_stream, even_normals, interleaved, row_stream
+<<<<<<< HEAD
+=======
+from hpfr_pm.prediction.short_histories import ShortSubject, conditioned
+from hpfr_pm.solution import Solved
+>>>>>>> a46fde0 (Condition many short subjects together)
 from hpfr_pm.symbolic import Array
 
 #: The most sets of parameters that are used. Each costs a search of every subject's components.
@@ -52,7 +57,7 @@ class _MixedSubject(NamedTuple):
     """A subject's new rows, its ordinary conditioning, and its components at each set."""
 
     span: slice
-    ordinary: Subject
+    ordinary: Subject | ShortSubject
     components: list[Components]
 
     def batches(self, entries_a_row: int) -> Iterator[slice]:
@@ -103,13 +108,19 @@ class _MixtureConditioner:
             self._last_chunk = (chunk[0].span, self._components(chunk))
         found = self._last_chunk[1]
         no_history = Components.certain(np.ones(1), np.zeros(1), np.empty((1, 0)))
-        for subject in chunk:
+        for subject, ordinary in self._conditioned(chunk):
             if subject.history_length:
                 components = found[id(subject.history), subject.history_span.start]
             else:
                 components = [no_history] * len(self._working)
-            ordinary = Subject(self.ordinary, subject.history, subject.history_span)
             yield _MixedSubject(subject.span, ordinary, components)
+
+    def _conditioned(
+        self, chunk: list[SubjectRows]
+    ) -> Iterator[tuple[SubjectRows, Subject | ShortSubject]]:
+        if self._seed is None:
+            return conditioned(self.ordinary, self._request.rows, chunk)
+        return ((one, Subject(self.ordinary, one.history, one.history_span)) for one in chunk)
 
     def _components(self, chunk: list[SubjectRows]) -> _ComponentsBySubject:
         """Find the components of all the subjects of one table together, which is faster."""
@@ -129,8 +140,17 @@ class _MixtureConditioner:
 
     def noise(self, span: slice) -> Array:
         """Return the usual noise variance of some new rows, (sets, rows)."""
+        if len(self._working) == 1:
+            return self._all_noise[:, span]
+        return self._noise(span)
+
+    def _noise(self, span: slice) -> Array:
         points = self._space.points(self._request.rows, span)
         return self.ordinary.solver.noise(self.ordinary.draws.psi, points)
+
+    @cached_property
+    def _all_noise(self) -> Array:
+        return self._noise(slice(None))
 
     def laws(self, subject: _MixedSubject, span: slice) -> Iterator[FiniteMixture]:
         """Yield the law of some of a subject's rows at each set."""
@@ -279,6 +299,7 @@ class IntegratedLaw(ModelLaw):
         for index, subject in enumerate(conditioner.subjects()):
             rng = curve_stream(seed, index, independent)
             shifts, spread = conditioner.draw_shifts(subject, repeats, rng)
+            assert isinstance(subject.ordinary, Subject)
             curves = subject.ordinary.curves(rows, subject.span, spread, rng)
             curves -= shifts @ subject.ordinary.weights(rows, subject.span).mT
             multiple = conditioner.noise_multiples(rng.random(curves.shape))

@@ -26,6 +26,7 @@ from hpfr_pm.prediction.law import (
     standardised,
 )
 from hpfr_pm.prediction.sampling import curve_stream, even_normals, interleaved, row_stream
+from hpfr_pm.prediction.short_histories import conditioned
 from hpfr_pm.symbolic import Array
 
 #: A draw of r is kept above this, so that 1/√r is finite.
@@ -60,15 +61,15 @@ class OrdinaryLaw(ModelLaw):
         conditioner = self._conditioner(self.source.centre())
         combination = conditioner.combination.mean(axis=2)[:, None, :]
         found = _Conditioned(*np.empty((len(_Conditioned._fields), self.request.size)))
-        for span, history, history_span in self.request.subjects():
-            subject = Subject(conditioner, history, history_span)
-            found.distance[span] = subject.distance.mean()
+        subjects = conditioned(conditioner, self.request.rows, self.request.subjects())
+        for (span, _, _), subject in subjects:
+            found.distance[span] = subject.distance.sum() / subject.distance.size
             found.length[span] = subject.length
             for batch in subject.batches(span):
                 loading, variance = subject.marginal(self.request.rows, batch)
                 means = np.vecdot(loading, combination)
-                found.mean[batch] = means.mean(axis=0)
-                found.variance[batch] = variance.mean(axis=0)
+                found.mean[batch] = means.sum(axis=0) / len(means)
+                found.variance[batch] = variance.sum(axis=0) / len(means)
                 found.variance_of_mean[batch] = means.var(axis=0) if len(means) > 1 else 0.0
         return found
 
