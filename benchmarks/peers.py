@@ -3,6 +3,7 @@
 Each function goes from the table to standard errors, and returns its log-likelihood.
 """
 
+import io
 import shutil
 import subprocess
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import formulaic
 import numpy as np
+import pandas as pd
 
 import hpfr_pm as hp
 
@@ -83,11 +85,47 @@ def pymc_map(case):
             return -pm.find_MAP(progressbar=False, return_raw=True)[1].fun
 
 
-def has_nlme():
-    check = ["Rscript", "-e", "library(nlme)"]
+def r_has(package):
+    """Tell whether the `Rscript` on the path can load a package."""
+    check = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
     )
+
+
+def run_r(script, data=None):
+    """Run R code, in which a table is `d`, and return what it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        if data is not None:
+            path = Path(folder) / "data.csv"
+            data.to_csv(path)
+            script = f'd <- read.csv("{path.as_posix()}")\n{script}'
+        command = ["Rscript", "-e", script]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def mmrm_table(name):
+    """Fetch one of the tables that come with the R package mmrm."""
+    return pd.read_csv(io.StringIO(run_r(f"write.csv(mmrm::{name})")))
+
+
+def mmrm(case):
+    """Return REML's log-likelihood, and the seconds of a fit and one contrast, timed inside R."""
+    formula = case.formula.replace("C(t)", "visit")
+    script = f"""library(mmrm); d$visit <- factor(d$t); d$subject <- factor(d$subject)
+        warm <- mmrm(FEV1 ~ ARMCD + us(AVISIT | USUBJID), fev_data)
+        job <- function() {{
+            m <- mmrm({formula} + us(visit | subject), d)
+            df_1d(m, as.numeric(seq_along(coef(m)) == length(coef(m))))
+            logLik(m)
+        }}
+        seconds <- c()
+        while (sum(seconds) < 1) {{
+            s <- system.time(value <- job(), gcFirst = FALSE)
+            seconds <- c(seconds, s[["user.self"]] + s[["sys.self"]])
+        }}
+        cat(sprintf("%.6f", value), median(seconds))"""
+    return tuple(map(float, run_r(script, case.data).split()))
 
 
 def nlme(case):
@@ -96,15 +134,10 @@ def nlme(case):
     names = [f"a{index}" for index in range(matrix.shape[1])]
     random = f"~ {case.options.get('random', '1')} | subject"
     kernel = "NULL" if "kernel" in case.options else "corGaus(form = ~ t | subject, nugget = TRUE)"
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.csv"
-        case.data.assign(**dict(zip(names, matrix.T, strict=True))).to_csv(path)
-        script = f"""library(nlme); d <- read.csv("{path}")
-            warm <- lme(y ~ 1, head(d, 150), ~ 1 | subject)
-            s <- system.time(m <- lme(y ~ 0 + {" + ".join(names)}, d, {random}, {kernel},
-                method = "ML", control = lmeControl(returnObject = TRUE)))
-            cat(sprintf("%.6f", logLik(m)), s[["elapsed"]])"""
-        output = subprocess.run(
-            ["Rscript", "-e", script], capture_output=True, text=True, check=True
-        )
-    return tuple(map(float, output.stdout.split()))
+    script = f"""library(nlme)
+        warm <- lme(y ~ 1, head(d, 150), ~ 1 | subject)
+        s <- system.time(m <- lme(y ~ 0 + {" + ".join(names)}, d, {random}, {kernel},
+            method = "ML", control = lmeControl(returnObject = TRUE)))
+        cat(sprintf("%.6f", logLik(m)), s[["user.self"]] + s[["sys.self"]])"""
+    data = case.data.assign(**dict(zip(names, matrix.T, strict=True)))
+    return tuple(map(float, run_r(script, data).split()))

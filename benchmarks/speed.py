@@ -96,7 +96,7 @@ def against_peers():
     for name, peer, work in [*contests, ("PyMC find_MAP", peers.pymc_map, kernels[:2])]:
         for case in work:
             contest(case, name, peer)
-    for case in [*kernels[:3], *linear] if peers.has_nlme() else ():
+    for case in [*kernels[:3], *linear] if peers.r_has("nlme") else ():
         (loglik,), (seconds,) = race(partial(ours, case), seconds=0.5)
         theirs, their_seconds = peers.nlme(case)
         show(case, "nlme", (loglik, theirs), (seconds, their_seconds))

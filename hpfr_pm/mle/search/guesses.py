@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpfr_pm.design.design import Design
 from hpfr_pm.families import StudentT
 from hpfr_pm.likelihood.summaries import Summaries, WhitenedRows
 from hpfr_pm.mle.climbing.steps import beta_step, first_shape
@@ -20,6 +21,10 @@ _ROBUST_STEPS = 20
 _NO_DISTANCE = 1e-30
 #: The noise's least starting share, beside 1 for each other variance. From less, it rises slowly.
 LITTLE_NOISE = 0.02
+#: This share of the residuals' mean size is added to each, so that a zero has a logarithm.
+_LEAST_RESIDUAL = 1e-6
+#: A ratio of `scale` starts within this factor of 1, well short of its cap.
+_MOST_FIRST_RATIO = 1e4
 #: The shortest start is this many times a length's lower bound, where the likelihood is flat.
 _ABOVE_LOWER = 10
 #: The longest start is the upper bound over this number, for the same reason.
@@ -44,7 +49,19 @@ def even_shares(problem: Problem, places: Sequence[float] | None) -> tuple[Array
     """Return a first β, and for each place of the lengths a ψ that shares the variance evenly."""
     beta, size = first_mean(problem)
     noise = noise_share(problem, size)
-    return beta, [covariance(problem, size, row, noise) for row in kernel_values(problem, places)]
+    values = kernel_values(problem, places)
+    if problem.space.form.n_scale:
+        values[:, problem.space.form.blocks["scale"]] = scale_ratios(problem.space.design)
+    return beta, [covariance(problem, size, row, noise) for row in values]
+
+
+def scale_ratios(design: Design) -> Array:
+    """Guess the ratios of `scale`, from a regression of the residuals' log sizes on its columns."""
+    sizes = np.abs(design.residual)
+    logs = np.log(sizes + _LEAST_RESIDUAL * sizes.mean())
+    columns = design.rows.scale
+    slopes = np.linalg.lstsq(columns - columns.mean(axis=0), logs)[0]
+    return np.exp(slopes).clip(1 / _MOST_FIRST_RATIO, _MOST_FIRST_RATIO)
 
 
 def first_mean(problem: Problem) -> tuple[Array, float]:
