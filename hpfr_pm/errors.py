@@ -90,9 +90,3 @@ def check_count(option: str, value: Any, least: int = 1) -> None:
     """Refuse a count that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{option}={value!r} must be a whole number, at least {least}.")
-
-
-def check_flag(option: str, value: Any) -> None:
-    """Refuse a value that is not True or False. None stands for an option that was left out."""
-    if not isinstance(value, bool | np.bool_ | None):
-        raise DataError(f"{option}={value!r} must be True or False.")

@@ -130,7 +130,7 @@ class GraphECME:
         return moved(minimize(loss, np.zeros(len(unit)), jac=True, **options).x)
 
     def _units(self, working: Array) -> Array:
-        """Return a rough standard error of each parameter, which is the optimiser's unit of step."""
+        """Return a rough standard error of each parameter, as the optimiser's unit of step."""
         blocks = self.space.blocks
         size = np.maximum(np.abs(working), _LEAST_UNIT * np.abs(self.guess))
         size[blocks["mean"]] = np.sqrt(np.mean(self.space.design.residual**2))

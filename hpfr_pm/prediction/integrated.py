@@ -29,11 +29,7 @@ from hpfr_pm.prediction.law import (
 )
 from hpfr_pm.prediction.request import SubjectRows
 from hpfr_pm.prediction.sampling import curve_stream, even_normals, interleaved, row_stream
-<<<<<<< HEAD
-=======
 from hpfr_pm.prediction.short_histories import ShortSubject, conditioned
-from hpfr_pm.solution import Solved
->>>>>>> a46fde0 (Condition many short subjects together)
 from hpfr_pm.symbolic import Array
 
 #: The most sets of parameters that are used. Each costs a search of every subject's components.

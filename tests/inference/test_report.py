@@ -209,7 +209,7 @@ def test_the_covariance_of_any_rows_is_the_written_out_one():
     with pytest.raises(hp.DataError, match="rows of 18 subjects"):
         fit.covariance(trial())
     uneven = trial().assign(t=lambda d: d["t"] + d["x"] / 10)
-    with pytest.raises(hp.DataError, match="no common schedule.*Pass one subject's rows"):
+    with pytest.raises(hp.DataError, match=r"no common schedule.*Pass one subject's rows"):
         build(data=uneven, **PLAIN).fit().covariance()
 
 

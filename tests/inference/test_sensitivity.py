@@ -173,5 +173,5 @@ def test_the_plot_marks_where_a_limit_crosses_zero():
     ax = hp.plot.tipping(table.query("delta == 0"))
     assert [label.get_text() for label in ax.get_xticklabels()] == STRATEGIES
     plt.close("all")
-    with pytest.raises(hp.DataError, match="takes the table that fit.sensitivity returns"):
+    with pytest.raises(hp.DataError, match=r"takes the table that fit\.sensitivity returns"):
         hp.plot.tipping(blues()[0])
