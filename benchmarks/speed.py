@@ -157,11 +157,15 @@ def selection():
         print(f"| {case.name} | {name} | {len(tried)} | {time.process_time() - start:.1f} |")
 
 
-def main(arguments):
+def on_one_thread():
+    """Run this script again with one thread, unless it has one. Libraries read that as they load."""
     if any(os.environ.get(name) != "1" for name in THREADS):
-        # Thread counts are read when libraries load, so start again.
         limited = os.environ | dict.fromkeys(THREADS, "1")
-        return subprocess.run([sys.executable, __file__, *arguments], env=limited, check=True)
+        sys.exit(subprocess.run([sys.executable, *sys.argv], env=limited).returncode)
+
+
+def main(arguments):
+    on_one_thread()
     parts = {"real": real, "peers": against_peers, "families": families, "lapack": against_lapack}
     parts["select"] = selection
     for name in arguments or parts:

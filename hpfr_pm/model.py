@@ -13,7 +13,7 @@ from hpfr_pm.families import Family
 from hpfr_pm.fit import Fit
 from hpfr_pm.kernels import Kernel
 from hpfr_pm.likelihood.likelihood import Likelihood
-from hpfr_pm.likelihood.solver import BACKENDS
+from hpfr_pm.likelihood.plan import BACKENDS
 from hpfr_pm.posterior import Posterior, warn_of_poor_mixing
 from hpfr_pm.seeds import Seed, entropy
 from hpfr_pm.solution import log_likelihood, sampler_inputs, solve

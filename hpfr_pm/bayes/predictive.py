@@ -27,7 +27,9 @@ def from_posterior(variables: Variables, chains: Mapping[str, Array], seed: int)
     out from those, so its priors need not be the ones that were sampled.
     """
     shape = next(iter(chains.values())).shape
-    points = [{name: values[at] for name, values in chains.items()} for at in np.ndindex(shape)]
+    points = [
+        {name: float(values[at]) for name, values in chains.items()} for at in np.ndindex(shape)
+    ]
     free = {}
     for name, value_at in variables.from_parameters.items():
         values = np.array([value_at(point) for point in points])

@@ -46,7 +46,7 @@ def defaults(space: ParameterSpace, solver: Solver) -> dict[str, Prior]:
     }
     for option, slopes in space.slopes.items():
         by_block[option] = [Prior.of("Normal", mu=0, sigma=_LOG_RATIO / s.span) for s in slopes]
-    priors = {}
+    priors: dict[str, Prior] = {}
     for block, places in space.blocks.items():
         priors.update(zip(space.names[places], by_block[block], strict=True))
     for name, columns in zip(penalty_names(space), design.mean.curves.values(), strict=False):

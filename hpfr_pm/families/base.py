@@ -162,7 +162,7 @@ class Family(Frozen):
         points, probability = self.posterior(d, n, shape)
         return np.sum(probability / points, axis=1)
 
-    def quantile(self, level: float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+    def quantile(self, level: Array | float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         """Return q with P(|z| / √r ≤ q | y) = level, for a standard normal z."""
         points, probability = self.posterior(d, n, shape)
         log_roots = np.log(np.maximum(points, TINY)) / 2

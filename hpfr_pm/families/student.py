@@ -87,7 +87,7 @@ class StudentT(Family):
         with np.errstate(divide="ignore"):
             return (nu + d) / np.maximum(nu + n - 2, 0)
 
-    def quantile(self, level: float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
+    def quantile(self, level: Array | float, d: Array, n: Array, shape: Sequence[Any]) -> Array:
         nu = self.natural(shape)["nu"]
         return special.stdtrit(nu + n, (1 + level) / 2) * np.sqrt((nu + d) / (nu + n))
 

@@ -159,7 +159,7 @@ def _averaged_effect(hierarchy: _Hierarchy, own: _Variables) -> Array:
 def _cases(margins: Margins, factors: frozenset[str], size: int) -> Cases:
     """Pair each fitted cell of some factors with fitted numbers, and with times over all knots."""
     rng = np.random.default_rng(0)
-    cases = {}
+    cases: Cases = {}
     if numbers := [name for name in margins.frame if name not in margins.factors]:
         fitted = margins.frame[numbers].drop_duplicates()
         chosen = np.resize(rng.permutation(len(fitted)), size)

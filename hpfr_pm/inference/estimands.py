@@ -126,7 +126,9 @@ def differences(
     size = len(levels.shown)
     if size < 2:
         raise DataError(f"A contrast needs two levels of {factor!r}, but there is one. Give more.")
-    later, earlier = np.tril_indices(size, -1) if pairs else (np.arange(1, size), [0] * (size - 1))
+    later, earlier = np.tril_indices(size, -1)
+    if not pairs:
+        later, earlier = later[earlier == 0], earlier[earlier == 0]
     names = [
         f"{levels.shown[one]} {sign} {levels.shown[other]}"
         for one, other in zip(later, earlier, strict=True)

@@ -101,7 +101,8 @@ def _unmarked(ax: "Axes", points: pd.DataFrame, levels: list[Any] | None, n_subj
         _lines(ax, points, color=style.GREY, **faint)
         return
     for rank, level in enumerate(levels):
-        look = style.look(rank) | {"marker": None}
+        look = style.look(rank)
+        look["marker"] = None
         if len(levels) <= len(style.COLOURS):
             look["linestyle"] = "-"
         _lines(ax, points[points["group"] == rank], **look, **faint)

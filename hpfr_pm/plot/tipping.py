@@ -63,8 +63,8 @@ def _along_deltas(ax: "Axes", table: pd.DataFrame, bands: bool | None) -> None:
     if len({len(curve.x) for curve in curves}) > 1:  # some rows were taken out of the table
         bands = bool(bands)
     limits.together(ax, curves, bands=bands)
-    ring = {"facecolors": "white", "edgecolors": "black", "zorder": 3, "gid": "tipping"}
-    ax.scatter(points, np.zeros(len(points)), **ring)
+    on_zero = np.zeros(len(points))
+    ax.scatter(points, on_zero, facecolors="white", edgecolors="black", zorder=3, gid="tipping")
     ax.set_xlabel("delta, added to imputed values outside the reference arm")
 
 
@@ -86,7 +86,8 @@ def _by_strategy(ax: "Axes", table: pd.DataFrame) -> None:
         own = (table["contrast"] == contrast).to_numpy()
         rows = table[own]
         x = place[own] + 0.5 * (index - (len(contrasts) - 1) / 2) / len(contrasts)
-        look = style.look(index) | {"linestyle": "none"}
+        look = style.look(index)
+        look["linestyle"] = "none"
         name = style.text(contrast) if len(contrasts) > 1 else None
         ax.vlines(x, rows["lower"], rows["upper"], color=look["color"], linewidth=1)
         ax.plot(x, rows["estimate"].to_numpy(), label=name, gid="estimate", **look)

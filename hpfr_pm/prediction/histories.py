@@ -118,7 +118,8 @@ class Histories:
     @property
     def known(self) -> Collection[Any]:
         """The ids of the fitted subjects, and of those that `history` names."""
-        return ChainMap(self._given_places, self._fitted_places)  # type: ignore[arg-type]
+        places: list[Any] = [self._given_places, self._fitted_places]
+        return ChainMap(*places)
 
     @property
     def named(self) -> list[Any]:

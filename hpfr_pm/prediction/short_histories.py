@@ -54,7 +54,7 @@ def conditioned(
     """Yield each subject, in order, with its conditioning. `rows` holds the new rows."""
     remaining = iter(subjects)
     while chunk := list(islice(remaining, _AT_ONCE)):
-        ready = {}
+        ready: dict[int, ShortSubject] = {}
         for stack in _stacks([one for one in chunk if _is_short(conditioner, one)]):
             starts = [one.span.start for one in stack]
             ready.update(zip(starts, _condition(conditioner, rows, stack), strict=True))

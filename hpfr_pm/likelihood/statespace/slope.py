@@ -94,7 +94,8 @@ def _linked(form: Covariance, rough: tuple[bool, ...], time_place: int | None) -
     for term, read in enumerate(reads):
         if term < len(rough) and rough[term]:
             continue
-        decay = 0.0 if state.rates[term] is None else state.rates[term]
+        rate = state.rates[term]
+        decay = 0.0 if rate is None else rate
         p[state.place(term, 0)] = in_time(read) - lag_rate * decay * read
         if state.sizes[term] > 1:
             p[state.place(term, 1)] = lag_rate * read

@@ -48,7 +48,7 @@ def _values_beyond_limits(rows: ReadRows, side: int) -> str | None:
         if beyond.size:
             n_limits += len(beyond)
             n_pairs += beyond.size
-            n_beyond += np.count_nonzero(beyond)
+            n_beyond += int(beyond.sum())
     if n_limits >= _FEWEST_LIMITS and n_beyond >= _MOSTLY * n_pairs:
         return "every exact value of the same subject, or nearly"
     return None
