@@ -158,7 +158,7 @@ def selection():
 
 
 def on_one_thread():
-    """Run this script again with one thread, unless it has one. Libraries read that as they load."""
+    """Run this script again on one thread, since libraries read the count as they load."""
     if any(os.environ.get(name) != "1" for name in THREADS):
         limited = os.environ | dict.fromkeys(THREADS, "1")
         sys.exit(subprocess.run([sys.executable, *sys.argv], env=limited).returncode)

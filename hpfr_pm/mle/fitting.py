@@ -25,10 +25,10 @@ from hpfr_pm.mle.identifiability import (
     CLEARLY,
     Ridges,
     find_ridges,
-    middle,
     no_ridges,
     null_directions,
 )
+from hpfr_pm.mle.middle import middle
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.search import reml
 from hpfr_pm.mle.search.exact import ExactMaximiser

@@ -33,6 +33,8 @@ _LARGE = 50_000
 _LARGE_A_SUBJECT = 500
 #: The size of Σ is read on this many rows. A prime does not keep step with a schedule of visits.
 _PROBE_ROWS = 97
+#: An entry below this share of its column's largest is a zero, but for rounding.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Problem:
             mean = mean[kept]
             residual = residual[kept]
         points = space.points(rows)
-        probed = np.linspace(0, len(points) - 1, min(len(points), _PROBE_ROWS)).astype(int)
+        probed = _probed_rows(points[:, space.form.random_columns])
         plan = Plan(solver, rows, points, backend)
         return cls(space, solver, plan, points[probed].T.copy(), mean, residual, space.family)
 
@@ -241,3 +243,11 @@ class Problem:
             state.shift + beta,
             state.scale * scale,
         )
+
+
+def _probed_rows(effects: Array) -> Array:
+    """Pick rows at even steps. A random effect that they all miss adds its own largest row."""
+    probed = np.linspace(0, len(effects) - 1, min(len(effects), _PROBE_ROWS)).astype(int)
+    sizes = np.abs(effects)
+    missed = sizes[probed].max(axis=0) < _ROUNDING * sizes.max(axis=0)
+    return np.append(probed, sizes.argmax(axis=0)[missed])

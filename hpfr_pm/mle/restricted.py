@@ -82,6 +82,10 @@ class Restriction:
     The integral is over the coefficients as users see them, which gives nlme's constant.
     """
 
+    def __init__(self) -> None:
+        # The derivatives at a run's last state are asked for again, for the standard errors.
+        self._last: tuple[State, tuple[Array, Array]] | None = None
+
     def value(self, problem: Problem, state: State) -> float:
         to_coefficients = problem.space.design.to_coefficients
         root = np.linalg.cholesky(mean_information(problem, state))
@@ -96,6 +100,11 @@ class Restriction:
         return float(value + n_flat * np.log(2 * np.pi) / 2)
 
     def derivatives(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        if self._last is None or self._last[0] is not state:
+            self._last = state, self._derivatives(problem, state)
+        return self._last[1]
+
+    def _derivatives(self, problem: Problem, state: State) -> tuple[Array, Array]:
         directions = np.linalg.inv(np.linalg.cholesky(mean_information(problem, state))).T
         first, second = information_derivatives(problem, state.psi, state.shape, directions, 2)
         flat = first.reshape(len(first), -1)

@@ -86,6 +86,12 @@ class QuadraticModel(NamedTuple):
             x = np.where((x > low) & (x < high), x * (np.log1p(longest) / longest), x)
         return Step(x, gain + self.beta_gain)
 
+    def gain_from_slope(self) -> float:
+        """Return the gain of a step that follows the score alone, and does not leave a saddle."""
+        low, high = self.transform.box
+        step = newton_step(self.score, self.information, low, high, RADIUS, leave_saddle=False)
+        return step.gain + self.beta_gain
+
     def beta_move(self, x: Array, attempt: int) -> Array:
         """Return the move of β that goes with a step x, at some attempt of a line search."""
         # β's own step does not shrink with x, so it must be shortened by itself.

@@ -81,7 +81,12 @@ class Run(Generic[AnyState]):
 
     def converged(self, tolerance: float) -> bool:
         """Tell whether this is a maximum, by the observed information."""
-        return self.model.exact and self.gain <= (ROUNDING if self.stuck else tolerance)
+        if not self.model.exact:
+            return False
+        if not self.stuck:
+            return self.gain <= tolerance
+        # A flat ridge that bends looks like a saddle. No step along it rose, so it is none.
+        return self.gain <= ROUNDING or self.model.gain_from_slope() <= ROUNDING
 
     def finished(self, tolerance: float) -> bool:
         """Tell whether another iteration would be in vain."""

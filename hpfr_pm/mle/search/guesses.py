@@ -21,6 +21,8 @@ _ROBUST_STEPS = 20
 _NO_DISTANCE = 1e-30
 #: The noise's least starting share, beside 1 for each other variance. From less, it rises slowly.
 LITTLE_NOISE = 0.02
+#: An unstructured B can take over the noise. It starts with this share, which leaves B room.
+_NOISE_BESIDE_UNSTRUCTURED = 1e-4
 #: This share of the residuals' mean size is added to each, so that a zero has a logarithm.
 _LEAST_RESIDUAL = 1e-6
 #: A ratio of `scale` starts within this factor of 1, well short of its cap.
@@ -97,6 +99,9 @@ def _independent_rows(problem: Problem) -> Summaries:
 
 def noise_share(problem: Problem, size: float) -> float:
     """Return the noise's share beside 1 for each other variance: less where curves are smooth."""
+    form = problem.space.form
+    if form.full and form.has_many_effects and problem.plan.counts.max() <= form.n_random:
+        return _NOISE_BESIDE_UNSTRUCTURED
     between_subjects = np.cumsum(problem.plan.counts)[:-1] - 1
     changes = np.delete(np.diff(problem.residual), between_subjects)
     if not len(changes):

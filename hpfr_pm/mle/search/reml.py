@@ -36,7 +36,8 @@ class Restricted(Adjusted):
         state = run.state
         n_mean = problem.space.n_mean
         plain = super().final_values(run)
-        score, information = Restriction().derivatives(problem, state)
+        (restriction,) = self.adjustments
+        score, information = restriction.derivatives(problem, state)
         if own_information("reml", problem.family) == "expected":
             of_mean = mean_information(problem, state)
         else:

@@ -12,6 +12,7 @@ from hpfr_pm.mle.climbing import steps
 from hpfr_pm.mle.climbing.poles import is_pole
 from hpfr_pm.mle.problem import Problem, State
 from hpfr_pm.mle.search import guesses
+from hpfr_pm.mle.search.effects import with_fitted_effects
 from hpfr_pm.mle.search.peak import Peak
 from hpfr_pm.symbolic import Array
 
@@ -51,6 +52,8 @@ def at(problem: Problem, beta: Array, points: Iterable[Array]) -> Iterator[State
     for psi in points:
         try:
             state = problem.at(beta, psi, steps.first_shape(problem), 1)
+            if problem.space.form.full and state.summaries.effects:
+                state = with_fitted_effects(problem, state)
             if problem.shapes:
                 state = steps.beta_step(problem, state, problem.space.scalable, 2 * _START_GAIN)
                 state = steps.best(state, *steps.guessed_shapes(problem, state, 1))
