@@ -66,7 +66,8 @@ class Design(Reader):
         # Stack any penalty's rows under A, and call that S. With m rows, T′S′S T = m I, so the
         # least-squares coefficients of a residual e are T (A T)′e / m.
         stacked = np.vstack([mean, self.mean.scaled_differences()])
-        to_coefficients = whitener(stacked)
+        # In the layout that a saved file gives it, so that products round alike after loading.
+        to_coefficients = np.ascontiguousarray(whitener(stacked))
         whitened_mean = mean @ to_coefficients
         offset = np.zeros(mean.shape[1])
         residual = y

@@ -16,7 +16,14 @@ from hpfr_pm.design.formula import MEAN, RESPONSE, Formula
 from hpfr_pm.design.mean import MeanDesign, estimable
 from hpfr_pm.design.response import check_bounds, check_missing
 from hpfr_pm.design.rows import Rows
-from hpfr_pm.design.table import as_frame, check_new_labels, column, complete_rows, require
+from hpfr_pm.design.table import (
+    as_frame,
+    check_new_labels,
+    column,
+    column_names,
+    complete_rows,
+    require,
+)
 from hpfr_pm.design.variance import VarianceDesign
 from hpfr_pm.errors import DataError, listed, warn
 from hpfr_pm.kernels import Kernel
@@ -205,6 +212,10 @@ class Reader:
         """Return the complete rows of the columns that some parts read, and their positions."""
         names = self._needed_by(parts)
         require(table, names, argument)
+        # A model may have no term in time. Calibration still looks at a subject's times, if given.
+        given = "random" in parts and self.time in column_names(table)
+        if given and self.time not in names and column(table, self.time).notna().all():
+            names.append(self.time)
         if "response" in parts:
             response = self.response.formula.columns
             check_missing(self.specification.observation, table, response, argument)

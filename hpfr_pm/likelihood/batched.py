@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hpfr_pm.compiled import LANES, batched
 from hpfr_pm.likelihood.blocks import Block, lanes
-from hpfr_pm.likelihood.covariance import Covariance, diagonal, keys, linked
+from hpfr_pm.likelihood.covariance import Covariance, Key, diagonal, keys, linked
 from hpfr_pm.likelihood.dense import DenseFactorisation
 from hpfr_pm.likelihood.score import FactorisingSolver
 from hpfr_pm.likelihood.summaries import BlockSummaries, Curvature, MeanProducts, symmetric
@@ -79,7 +79,7 @@ class BatchedSolver:
         curvature = None
         if order == 2:
             weight = np.ones(subjects) if weight is None else weight
-            second = dict(zip(pairs, traces[:, n_first:].T, strict=True))
+            second: dict[Key, Array] = dict(zip(pairs, traces[:, n_first:].T, strict=True))
             curvature = Curvature(
                 fisher=np.tensordot(weight, by_subject(fisher), 1),
                 trace=symmetric(second, weight, form.size),

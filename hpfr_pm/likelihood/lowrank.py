@@ -245,13 +245,17 @@ class LowRankFactorisation(Spectrum):
         return half + half.mT
 
     def second_traces(self) -> dict[Key, Array]:
-        result = {key: self.trace(values) for key, values in self.second_diagonals.items()}
+        result: dict[Key, Array] = {
+            key: self.trace(values) for key, values in self.second_diagonals.items()
+        }
         for key, (p, f) in self.second_pairs:
             result[key] = result.get(key, 0) + 2 * inner(p, self._solve_once(f))
         return result
 
     def second_quadratics(self, columns: Array) -> dict[Key, Array]:
-        result = {key: inner(columns, d * columns) for key, d in self.second_diagonals.items()}
+        result: dict[Key, Array] = {
+            key: inner(columns, d * columns) for key, d in self.second_diagonals.items()
+        }
         for key, (p, f) in self.second_pairs:
             result[key] = result.get(key, 0) + 2 * inner(p.mT @ columns, f.mT @ columns)
         return result

@@ -192,6 +192,7 @@ class ParameterSpace:
         sd = np.where(variances == 0, 1, np.sqrt(variances))
         first, second = np.triu_indices(size, 1)
         correlations = covariance[..., first, second] / sd[..., first] / sd[..., second]
+        correlations.real = correlations.real.clip(-1, 1)  # Rounding can take ±1 just outside.
         return np.concatenate([variances, correlations], axis=-1)
 
     def jacobian(self, working: Array) -> Array:

@@ -165,6 +165,9 @@ def _outcome(
             f"The fit stopped after {len(run.path) - 1} iterations without converging. This is the "
             f"best fit so far, and its standard errors may be wrong. {cure}."
         )
+        # A climb that never ends is often on its way up a pole.
+        if cause := poles.cause_in_data(problem.space.design):
+            warning += f" {cause}"
 
     estimate = record(problem, run.state.working, final, found.strengths, warning is None)
     estimate = replace(estimate, pole=pole)

@@ -6,8 +6,6 @@ Each function takes the user's design, and yields changes to its specification.
 import keyword
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -15,12 +13,11 @@ import numpy as np
 
 from hpfr_pm import kernels
 from hpfr_pm.design.design import Design
-from hpfr_pm.errors import DataError
 from hpfr_pm.families import Normal, StudentT
 from hpfr_pm.inference import readings
-from hpfr_pm.kernels.base import Sum
+from hpfr_pm.kernels.base import Kernel, Sum
 from hpfr_pm.solution import Solution
-from hpfr_pm.specification import BSpline, OutlyingReadings, Specification
+from hpfr_pm.specification import BSpline
 
 Changes = Iterator[dict[str, Any]]
 #: Counts of knots. Each is about half as many again, since BIC is flat between neighbours.
@@ -29,9 +26,15 @@ _KNOTS = (2, 3, 4, 6, 9, 13, 20, 30)
 _MOST_LEVELS = 6
 #: With fewer subjects, a spread that bends in time follows their own curves, and forecasts worse.
 _FEWEST_TO_BEND = 30
-#: Past this many rows, in all or of one subject, a fit with outlying readings takes minutes.
-_MOST_ROWS, _MOST_ROWS_EACH = 20_000, 100
-#: They are tried only if some reading's p-value, times the number of rows, is below this.
+#: Past this sum of the cubes of the subjects' lengths, one dense fit takes several seconds.
+_MOST_DENSE_WORK = 2e9
+#: Past this many rows, a fit with outlying readings takes minutes.
+_MOST_ROWS = 20_000
+#: So it does with a subject that has more rows than this.
+_MOST_ROWS_EACH = 100
+#: Where a larger share of readings repeat the one before, as scores do, such a fit nears a pole.
+_MOST_REPEATS = 0.15
+#: Outlying readings are tried only if the least p-value, times the number of rows, is below this.
 _SUSPICIOUS = 0.1
 
 
@@ -91,20 +94,44 @@ def _family(design: Design) -> Changes:
     yield from ({"family": family} for family in (Normal(), StudentT()))
 
 
-def other_noise(winner: Solution) -> Specification | None:
-    """Return the winner with outlying readings, or without its own; None if that is in vain.
+def is_too_slow(design: Design, kernel: Kernel | None) -> bool:
+    """Tell whether a kernel needs dense matrices so large that each fit takes many seconds."""
+    if kernel is None or design.specification.approximation is not None:
+        return False
+    work = np.sum(design.rows.counts.astype(float) ** 3)
+    return bool(work > _MOST_DENSE_WORK) and not kernel.has_state_space
 
-    Such a fit costs as much as all the others together, so it is tried once, and last.
-    """
-    model, counts = winner.design.specification, winner.design.rows.counts
-    if model.noise is not None:
-        return replace(model, noise=None)
-    if counts.sum() <= _MOST_ROWS and counts.max() <= _MOST_ROWS_EACH:
-        with suppress(DataError):  # beside an option that refuses them
-            other = replace(model, noise=OutlyingReadings())
-            if readings.table(winner)["p_value"].min() * counts.sum() < _SUSPICIOUS:
-                return other
+
+def why_not_outlying(design: Design) -> str | None:
+    """Say why a fit with outlying readings would be slow or in vain. Returns None otherwise."""
+    rows = design.rows
+    if len(rows.y) > _MOST_ROWS or rows.counts.max() > _MOST_ROWS_EACH:
+        return f"they are slow past {_MOST_ROWS:,} rows, or {_MOST_ROWS_EACH} of one subject"
+    repeats = (np.diff(rows.y) == 0)[np.diff(rows.code) == 0]
+    if repeats.sum() > _MOST_REPEATS * len(repeats):
+        return (
+            f"{repeats.mean():.0%} of the readings repeat the one before, and a narrow noise for "
+            "most readings would only fit those ties"
+        )
     return None
+
+
+def has_doubtful_reading(solution: Solution) -> bool:
+    """Tell whether some reading is far enough from the rest to be worth trying as outlying."""
+    return bool(readings.table(solution)["p_value"].min() * solution.design.n_rows < _SUSPICIOUS)
+
+
+def may_be_normal(solution: Solution) -> bool:
+    """Tell whether the tails are so near the normal's that BIC might prefer that family."""
+    space = solution.space
+    if not isinstance(space.family, StudentT) or not space.family.free:
+        return True
+    # Wald's statistic for 1/ν = 0 is a little below the likelihood ratio's, which BIC sets
+    # against the logarithm of the number of rows.
+    (index,) = range(len(space.names))[space.shape]
+    squared = solution.estimate.working[index] ** 2
+    threshold = np.log(solution.design.n_rows)
+    return not squared > threshold * solution.uncertainty.covariance[index, index]
 
 
 #: In the order of the search: a mean that is too stiff would distort all that follows.

@@ -11,7 +11,7 @@ from hpfr_pm.likelihood.likelihood import Likelihood
 from hpfr_pm.prediction.predictor import Interval, Predictor
 from hpfr_pm.seeds import entropy
 from hpfr_pm.selection.candidates import common_order
-from hpfr_pm.selection.stepwise import search
+from hpfr_pm.selection.search import search
 from hpfr_pm.solution import solve
 from hpfr_pm.symbolic import Array
 
@@ -58,7 +58,9 @@ def score_fold(
     """
     design = job.likelihood.design
     training = job.likelihood.on_subjects(folds.fold != job.fold)
-    solution = search(training, job.method)[0] if select else solve(training, method=job.method)
+    solution = (
+        search(training, job.method).solution if select else solve(training, method=job.method)
+    )
 
     rows = design.rows
     order = common_order(design)

@@ -16,18 +16,20 @@ import pandas as pd
 from hpfr_pm.errors import ConvergenceWarning, DataError, check_choice, check_count, warn
 from hpfr_pm.likelihood.integrated import Expectations, IntegratedLikelihood
 from hpfr_pm.likelihood.likelihood import Likelihood
-from hpfr_pm.likelihood.parameter_space import Draws, ParameterSpace
+from hpfr_pm.likelihood.parameter_space import Draws
 from hpfr_pm.likelihood.plan import BACKENDS
 from hpfr_pm.likelihood.threads import single_threaded_blas
 from hpfr_pm.mle import fitting
 from hpfr_pm.mle.climbing.adjusted import Adjusted, Adjustment
 from hpfr_pm.mle.climbing.control import MAX_ITER, TOLERANCE, Control
 from hpfr_pm.mle.climbing.integrated import IntegratedObjective
+from hpfr_pm.mle.climbing.transform import Transform
 from hpfr_pm.mle.derivatives import expected_information, own_information, quadratic
 from hpfr_pm.mle.estimate import Estimate
 from hpfr_pm.mle.identifiability import Ridges, no_ridges
 from hpfr_pm.mle.problem import Problem
 from hpfr_pm.mle.restricted import Restriction, criterion
+from hpfr_pm.mle.search.guesses import first_guesses
 from hpfr_pm.mle.smoothing import penalised
 from hpfr_pm.mle.uncertainty.asymptotic import Uncertainty
 from hpfr_pm.mle.uncertainty.bootstrap import BootstrapLaw
@@ -44,6 +46,10 @@ METHODS = ("ml", "reml")
 _OF_MEAN_ONLY = ("robust", "kenward-roger")
 #: The default limit on the paper's own iterations, which converge only linearly.
 _MAX_ITER_UNACCELERATED = 5000
+#: A random effect that is added to a fitted model starts at this share of its usual first guess.
+_NEW_EFFECT_SHARE = 0.1
+#: With this many subjects, no few of them move the maximum further than one Newton step reaches.
+_ENOUGH_FOR_ONE_STEP = 60
 
 
 class Results(NamedTuple):
@@ -266,13 +272,28 @@ class Solution(Solved):
         start = self if near and same_parameters and self.estimate.converged else None
         return solve(likelihood, method=self.method, progress=progress, near=start)
 
-    def sketch(self, likelihood: Likelihood) -> Solved:
-        """Refit some of this fit's own subjects, well enough for plug-in predictions."""
-        return self.refit(likelihood, near=True)
+    def without(self, left_out: Array) -> Solved:
+        """Refit without the subjects that a mask marks, well enough for plug-in predictions."""
+        return self.refit(self.likelihood.on_subjects(~left_out), near=True)
 
-    def carried_to(self, space: ParameterSpace) -> Estimate:
-        """Return the estimate as a start for the same model on other rows."""
-        working = space.working(self.space.natural(self.estimate.working))
+    def carried_to(self, problem: Problem) -> Estimate:
+        """Return the estimate as a start for the same model on other rows, or for a like model.
+
+        A parameter keeps its value if this model has one of its name. Any other starts where it
+        changes Σ little: a random effect is small, and a slope of `scale` or a correlation is zero.
+        """
+        space = problem.space
+        natural = self.space.natural(self.estimate.working)
+        if space.names != self.space.names:
+            known = dict(zip(self.space.names, natural, strict=True))
+            own = self.estimate.working[self.space.blocks["observation"]]
+            natural = space.natural(np.append(first_guesses(problem)[0], own))
+            natural[space.random] *= _NEW_EFFECT_SHARE
+            for option in space.slopes:
+                natural[space.blocks[option]] = 0
+            for index, name in enumerate(space.names[space.n_mean :], space.n_mean):
+                natural[index] = known.get(name, natural[index])
+        working = space.working(natural)
         lower, upper = np.array([(p.lower, p.upper) for p in space.parameters]).T
         working[space.n_mean :] = working[space.n_mean :].clip(lower, upper)
         return replace(self.estimate, working=working)
@@ -318,14 +339,38 @@ class IntegratedSolution(Solution):
         found = self.integrated.evaluate(self.estimate.working, 1)
         return float(found.logliks.sum()), found.distance
 
-    def sketch(self, likelihood: Likelihood) -> Solved:
-        # The last digits and the information are nine tenths of a refit's time.
-        if self.estimate.converged:
-            with _numerical_work(), suppress(np.linalg.LinAlgError):
-                problem = Problem.build(likelihood.space, likelihood.solver)
-                near = self.carried_to(likelihood.space)
-                return PointEstimate(likelihood, fitting.rough_maximum(problem, near))
-        return super().sketch(likelihood)
+    def without(self, left_out: Array) -> Solved:
+        # The last digits and the information are nine tenths of a whole refit's time.
+        if not self.estimate.converged:
+            return super().without(left_out)
+        if len(left_out) >= _ENOUGH_FOR_ONE_STEP:
+            return PointEstimate(self.likelihood, self._one_step_without(left_out))
+        likelihood = self.likelihood.on_subjects(~left_out)
+        with _numerical_work(), suppress(np.linalg.LinAlgError):
+            problem = Problem.build(likelihood.space, likelihood.solver)
+            near = self.carried_to(problem)
+            return PointEstimate(likelihood, fitting.rough_maximum(problem, near))
+        return super().without(left_out)
+
+    @cached_property
+    def _subject_scores(self) -> Array:
+        with _numerical_work():
+            return self.integrated.evaluate(self.estimate.working, 1).scores
+
+    def _one_step_without(self, left_out: Array) -> Array:
+        """Take one Newton step from the maximum, towards that of the other subjects.
+
+        The whole score is zero, so theirs is minus that of the subjects left out. Their information
+        is taken to be their share of the whole.
+        """
+        score = -self._subject_scores[left_out].sum(axis=0)
+        move = self.uncertainty.covariance @ score / np.mean(~left_out)
+        n_mean = self.space.n_mean
+        working = self.estimate.working
+        transform = Transform.of(self.space.parameters, working[n_mean:])
+        # A longer step would be in a parameter that is hardly determined, where it means nothing.
+        step = np.clip(move[n_mean:] / transform.unit, -1, 1)
+        return np.concatenate([working[:n_mean] + move[:n_mean], transform.point(step)])
 
 
 def _kind(likelihood: Likelihood) -> type[Solution]:
@@ -368,7 +413,7 @@ def solve(
 
         problem = Problem.build(space, likelihood.solver, backend)
         control = Control(tol, max_iter, report)
-        start = None if near is None else near.carried_to(space)
+        start = None if near is None else near.carried_to(problem)
         found, warning = _kind(likelihood).maximise(problem, control, method, accelerate, start)
         likelihood.solver.warn_of_low_rank(found.working[space.psi], space)
     if warning:

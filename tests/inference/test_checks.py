@@ -140,8 +140,8 @@ def test_advice_on_the_spread_names_only_what_the_model_lacks():
     data["y"] += np.where(data.t == 3, 5, 0) * np.random.default_rng(0).normal(size=len(data))
     advice = build(data=data, scale="t").fit().check().advice["spread"]
     assert "scale='poly(t, 2)' or noise_scale='t'" in advice
-    bent = build(data=data, scale="t", noise_scale="poly(t, 2)").fit()
-    assert "noise_scale='C(t)'" in check_advice.spread_in_time(bent.solution.design)
+    bent = build(data=data, scale="t", noise_scale="poly(t, 2)")
+    assert "noise_scale='C(t)'" in check_advice.spread_in_time(bent.likelihood.design)
     assert not build(data=data, noise_scale="C(t)").fit().check().failed["spread"]
 
 

@@ -182,7 +182,10 @@ def test_results_do_not_depend_on_how_factors_are_written(seed):
     data = data.assign(**{f"{n}_score": sources[n] + rng.uniform(size=len(data)) for n in "bc"})
 
     def results(table, terms, average=True):
-        fit = reml("y ~ " + SHAPES[seed // 2].format(**terms), table, time="t")
+        formula = SHAPES[seed // 2].format(**terms)
+        if not average:
+            formula = formula.replace("C(t)", "C(t, contr.sum)")
+        fit = reml(f"y ~ {formula}", table, time="t")
         at, levels = {"t": [0, 3]}, ["a0", "a1", "a2"]
         found = [
             fit.means("a", at | {"a": levels}, weights=weights)[["estimate", "se", "df"]]

@@ -150,7 +150,7 @@ def test_workers_give_the_same_table():
         ("y ~ t * arm", lambda d: d.assign(t=d["t"] + d["x"] / 9), {}, "no common schedule"),
         ("y ~ t * arm", lambda d: d.assign(t=d["t"].clip(1)), {}, "several readings at one 't'"),
         ("y ~ C(t) * arm", lambda d: d.query("t < 3 or arm != 'b'"), {}, "cannot be imputed"),
-        ("y ~ t * arm + C(id == 104)", None, {}, "without id 104 failed"),
+        ("y ~ t * arm + C(id == 104)", None, {}, "without id 104.* failed"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Dropped .* aliased")

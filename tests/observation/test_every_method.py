@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 
 import hpfr_pm as hp
 from hpfr_pm.likelihood.integrated import IntegratedLikelihood
+from hpfr_pm.solution import maximum
 
 matplotlib.use("Agg")
 OPTIONS = {"outlying": {"noise": hp.OutlyingReadings()}, "censored": {"censored": "flag"}}
@@ -210,12 +211,18 @@ def test_comparisons():
         hp.likelihood_ratio_test(*pair, method="bootstrap")
 
 
-def test_the_quick_refit_of_calibration_is_near_the_maximum(fit):
-    fewer = fit.model.likelihood.on_subjects(np.arange(24) >= 5)
-    whole, sketch = fit.solution.refit(fewer), fit.solution.sketch(fewer)
-    start, end = fit.solution.carried_to(fewer.space).working, sketch.working
-    before, after = (
-        whole.estimate.loglik - whole.integrated.evaluate(at, 0).logliks.sum()
-        for at in (start, end)
-    )
-    assert after < 0.125 < before  # half a standard error
+@pytest.mark.parametrize("enough_for_one_step", [24, 60])
+def test_the_quick_refit_of_calibration_is_near_the_maximum(fit, enough_for_one_step, monkeypatch):
+    monkeypatch.setattr(maximum, "_ENOUGH_FOR_ONE_STEP", enough_for_one_step)
+    left_out = np.arange(24) < 5
+    whole = fit.solution.refit(fit.model.likelihood.on_subjects(~left_out))
+
+    def shortfall(space, working):
+        at = whole.space.working(space.natural(working))
+        return whole.estimate.loglik - whole.integrated.evaluate(at, 0).logliks.sum()
+
+    quick = fit.solution.without(left_out)
+    before = shortfall(fit.solution.space, fit.solution.estimate.working)
+    after = shortfall(quick.space, quick.working)
+    # A climb ends within its tolerance, and one step goes most of the way.
+    assert -0.01 < after < (0.1 if enough_for_one_step > 24 else before / 3) < before

@@ -80,7 +80,9 @@ def test_other_plots_take_original_units(fit):
     drawn = ax.lines[0].get_ydata()
     np.testing.assert_allclose(np.sort(drawn[~np.isnan(drawn)]), np.sort(DATA.level))
     at = {"id": 3}
-    doses = hp.plot.dose_response(fit, "t", at, value=2, original=True)
-    solved = fit.solve_for("t", at, value=np.log(2), bounds=(DATA.t.min(), DATA.t.max()))
-    np.testing.assert_allclose(doses.collections[-1].get_offsets(), [[solved.solution[0], 2]])
+    level = np.exp(fit.predict(at | {"t": [DATA.t.median()]}).estimate[0])
+    doses = hp.plot.dose_response(fit, "t", at, value=level, original=True)
+    np.testing.assert_allclose(
+        doses.collections[-1].get_offsets(), [[DATA.t.median(), level]], 1e-5
+    )
     assert ax.get_ylabel() == doses.get_ylabel() == "level"

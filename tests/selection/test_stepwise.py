@@ -88,6 +88,36 @@ def test_outlying_readings_are_chosen_only_where_there_are_some(chosen):
     assert len(hp.select(start, keep=all_but()).table) == 1
 
 
+def test_scores_that_repeat_are_not_tried_with_outlying_readings():
+    data = growing(30).assign(y=lambda d: (d.y / 6).round())
+    found = hp.select(model(data, kernel=None), keep=all_but("noise"))
+    assert len(found.table) == 1
+    assert "Not tried: Outlying readings, because" in repr(found)
+    assert "repeat the one before" in found.untried[0]
+
+
+def test_a_dense_kernel_is_left_out_for_long_subjects_and_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat([1, 2, 3], 900), "t": rng.uniform(0, 30, 2700)})
+    data["y"] = np.sin(data.t + data.id) + rng.normal(0, 0.3, 2700)
+    start = hp.HPFR("y ~ 1", data, subject="id", time="t", family="normal")
+    found = hp.select(start, keep=all_but("kernel"), progress=False)
+    assert found.table.kernel.str.extract(r"(\w+)")[0].tolist() == ["Matern", "Exponential", "None"]
+    (reason,) = found.untried
+    assert reason.startswith("SquaredExponential('t'), because") and "900 rows" in reason
+
+
+def test_rivals_that_start_from_a_neighbour_reach_their_own_maximum(chosen):
+    for row in chosen.table.head(6).itertuples():
+        options = {name: getattr(row, name) for name in ("scale", "noise_scale", "random")}
+        options = {name: None if value == "None" else value for name, value in options.items()}
+        options |= {
+            name: eval(getattr(row, name), vars(hp)) for name in ("basis", "kernel", "family")
+        }
+        rival = model(random_cov=row.random_cov, **options)
+        assert row.loglik == pytest.approx(rival.fit().loglik, abs=1e-3)
+
+
 def test_needless_outlying_readings_are_dropped(chosen):
     start = chosen.fit.model.replace(noise=hp.OutlyingReadings())
     assert hp.select(start, keep=all_but("noise")).fit.bic == pytest.approx(chosen.fit.bic)

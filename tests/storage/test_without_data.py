@@ -191,7 +191,8 @@ def test_the_size_does_not_grow_with_the_subjects(path):
         del record["results"]["loglik_path"]  # one number an iteration
         counts.append(len(list(leaves(record))))
         sizes.append(path.stat().st_size)
-    assert counts[0] == counts[1]
+    # A parameter on its boundary has no axis in the bootstrap's law, so the counts may differ.
+    assert counts[1] <= counts[0]
     assert sizes[1] < 1.05 * sizes[0] < 20_000
 
 
@@ -309,7 +310,7 @@ def test_every_cut_and_changed_byte_is_an_error(saved, path):
     for at in random.Random(0).sample(range(len(content)), 100):
         for damaged in (content[:at], content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]):
             path.write_bytes(damaged)
-            with pytest.raises(hp.DataError, match=r"damaged|cut off|not a saved fit"):
+            with pytest.raises(hp.DataError, match=r"damaged|cut off|not .*a saved fit"):
                 hp.load(path)
 
 
@@ -333,6 +334,8 @@ def test_a_formula_or_its_state_cannot_run_code_or_exhaust_the_machine(
     record = json.loads(saved[2].read_text())["fit"]
     record["model"]["formula"] = f"np.log(y) ~ {term}"
     record["design"]["formulas"]["the formula"]["transforms"][term] = values.write(state)
+    if "arm" not in term:
+        record["design"]["formulas"]["the formula"]["levels"] = {}
     path.write_bytes(envelope.seal(record))
     with pytest.raises(hp.DataError, match=re.escape(message)):
         hp.load(path)

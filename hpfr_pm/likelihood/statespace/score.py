@@ -188,7 +188,9 @@ class _Score:
         """Return α′Dₖₗα, which is tr(MDₖₗ) for M = αα′."""
         sigma = self.sigma
         by_q = self.alpha * (self.later + self.from_here)
-        result = {key: self._trace(key, by_q, self.alpha**2) for key in self.second}
+        result: dict[Key, Array] = {
+            key: self._trace(key, by_q, self.alpha**2) for key in self.second
+        }
         for i, values in self.through_sigma.items():
             for (j,) in self.first:
                 result[min(i, j), max(i, j)] = 2 * total(values * self.u[j] * sigma.inverses)
@@ -204,7 +206,7 @@ class _Score:
         sigma = self.sigma
         _, by_noise, by_q = sigma.smoothed
         fisher = self._fisher_without_scales()
-        second = {key: self._trace(key, by_q, by_noise) for key in self.second}
+        second: dict[Key, Array] = {key: self._trace(key, by_q, by_noise) for key in self.second}
 
         # A pair with a parameter of S needs tr(MD) for M = cΣ⁻¹ + Σ⁻¹c, or for M = cᵢΣ⁻¹cⱼ.
         diagonal = sigma.p * by_noise
@@ -234,7 +236,7 @@ class _Score:
         p = state.reads(sigma.points, sigma.shape)
         q = state.stack(sigma.q[()], sigma.shape, complex)
         noise = np.full(sigma.shape, sigma.noise[()], complex)
-        result = {}
+        result: dict[Key, Array] = {}
         for index, key in enumerate(self.first):
             noise.imag = sigma.noise.get(key, 0.0)
             q.imag = 0.0

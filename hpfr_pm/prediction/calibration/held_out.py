@@ -77,7 +77,7 @@ def held_out(solution: Solution, progress: bool | None = None) -> HeldOut:
 
 @single_threaded_blas()
 def _fold(solution: Solution, fold: Array, tested: Array, index: int) -> Array:
-    refit = solution.sketch(solution.likelihood.on_subjects(fold != index))
+    refit = solution.without(fold == index)
     return _answers(refit, solution.design.rows, (fold == index) & tested)
 
 
