@@ -45,7 +45,8 @@ class TrialReport:
             last, by default over the fitted range. Where time is a factor there is no slope, and
             an area is by trapezoids between its levels.
         weights : {"equal", "proportional"}
-            Weight the other factors' levels equally, or by their numbers of fitted rows.
+            Weight the other factors' levels equally, or by their numbers of fitted rows. As in
+            emmeans, only the rows at the levels of any factors in `at` are counted.
         original : bool
             Invert the formula's left side, so that after `np.log(y) ~ ...` results are in the
             units of y. An estimate is then a median, and `se` is by the delta method.

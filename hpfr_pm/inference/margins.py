@@ -223,10 +223,14 @@ class Margins:
         and a control with one diet counts as much as a treatment with three.
         """
         fixed = {name: self.codes(name, cases[name]) for name in cases if name in self.factors}
+        # As in emmeans, proportions are those of the fitted rows at the levels that are asked for.
+        counted = np.ones(len(self.frame), bool)
+        for name, codes in fixed.items():
+            counted &= np.isin(self.factors[name].codes, codes)
         cells = _Cells(np.arange(count(cases)), {}, np.ones(count(cases)))
         for name in sorted(group, key=lambda name: self.factors[name].size):
             factor = self.factors[name]
-            shares = self._shares(factor, take(fixed, cells.case), cells)
+            shares = self._shares(factor, take(fixed, cells.case), cells, counted)
             cell, level = np.nonzero(shares)
             if len(cell) * len(self.design.mean.names) > _MOST_ENTRIES:
                 raise DataError(
@@ -237,7 +241,9 @@ class Margins:
             cells = _Cells(cells.case[cell], codes, cells.weight[cell] * shares[cell, level])
         return cells
 
-    def _shares(self, factor: Factor, fixed: dict[str, Array], cells: _Cells) -> Array:
+    def _shares(
+        self, factor: Factor, fixed: dict[str, Array], cells: _Cells, counted: Array
+    ) -> Array:
         """Return the share of each cell's weight that goes to each level of one more factor."""
         factors = self.factors
         known = fixed | cells.codes
@@ -259,16 +265,18 @@ class Margins:
                 and not any(factors.are_nested(name, other) for other in fixed)
             ]
             given = {name: known[name] for name in (*nested, *crossed)}
-            counts = self._count_rows(factor, given, len(cells.case))
+            counts = self._count_rows(factor, given, len(cells.case), counted)
             shares = np.where(counts.any(axis=1, keepdims=True), counts, shares)
         return shares / shares.sum(axis=1, keepdims=True)
 
-    def _count_rows(self, factor: Factor, given: dict[str, Array], size: int) -> Array:
-        """Count the fitted rows of each level among those that match a cell, (cells, levels)."""
+    def _count_rows(
+        self, factor: Factor, given: dict[str, Array], size: int, counted: Array
+    ) -> Array:
+        """Add up the `counted` rows of each level that match a cell, (cells, levels)."""
         key = np.zeros(size + len(factor.codes), int)  # the cells, and then the fitted rows
         for name, codes in given.items():
             other = self.factors[name]
             key = pd.factorize(key * other.size + np.concatenate([codes, other.codes]))[0]
         counts = np.zeros((key.max() + 1, factor.size))
-        np.add.at(counts, (key[size:], factor.codes), 1)
+        np.add.at(counts, (key[size:], factor.codes), counted)
         return counts[key[:size]]

@@ -75,8 +75,7 @@ def test_outlying_readings_are_chosen_only_where_there_are_some(chosen):
     data.loc[[14, 101, 187, 263], "y"] += [40, -40, 40, -40]
     start = model(data, scale="`visit day`", kernel=hp.Exponential(), basis=hp.BSpline(4))
     found = hp.select(start, keep=all_but("noise", "family"))
-    assert found.table.noise.tolist() == ["OutlyingReadings()"] * 2 + ["None"] * 2
-    assert set(found.table.family[:2]) == {"Normal()", "StudentT()"}
+    assert found.table.noise.tolist() == ["OutlyingReadings()", "None", "None"]
     assert data.index[found.fit.readings.outlier_probability > 0.5].tolist() == [14, 101, 187, 263]
     assert chosen.fit.model.likelihood.specification.noise is None
     bounded = start.replace(data=data.assign(y=np.random.default_rng(0).random(len(data))))

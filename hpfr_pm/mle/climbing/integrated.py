@@ -18,7 +18,7 @@ from scipy import linalg
 
 from hpfr_pm.likelihood.integrated import Evaluation, IntegratedLikelihood
 from hpfr_pm.mle.climbing.adjusted import Adjustment
-from hpfr_pm.mle.climbing.newton import QuadraticModel, Step, line_search
+from hpfr_pm.mle.climbing.newton import RADIUS, QuadraticModel, Step, line_search
 from hpfr_pm.mle.climbing.run import FinalValues, Run, path_below
 from hpfr_pm.mle.climbing.transform import Transform
 from hpfr_pm.mle.problem import Problem
@@ -33,6 +33,8 @@ _SHORT_STEP = 0.5
 _FAST_CUT = 3.0
 #: A gain below this that falls slowly is on its way to a limit, such as a noise of zero.
 _CREEPING_GAIN = 1e-5
+#: A rough climb ends when a step that had to be shortened gains less than this.
+_STALLED_RISE = 0.05
 #: Within this gain of the top, β's information is not worked out again either.
 _CLOSE_GAIN = 0.1
 #: The most steps that a line search tries. Each costs a whole evaluation.
@@ -157,7 +159,11 @@ class IntegratedObjective:
         slow_gain = max(run.gain / _FAST_CUT, tolerance)
         if after.state.inherited and after.gain > slow_gain:
             after = self._refreshed(after)
-        return replace(after, stuck=slow_gain < after.gain < _CREEPING_GAIN)
+        creeping = slow_gain < after.gain < _CREEPING_GAIN
+        # Below full effort, a step that earns next to nothing has met a jump between choices.
+        rise = after.height - run.height
+        stalled = self.effort is not Effort.FULL and found.radius < RADIUS and rise < _STALLED_RISE
+        return replace(after, stuck=creeping or stalled)
 
     def final_values(self, run: Run[IntegratedState]) -> FinalValues:
         space = self.problem.space
