@@ -3,7 +3,7 @@ VENV ?= .venv
 WORKERS ?= 2
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow lint docs figures wheel-check paper coverage stress league bench
+.PHONY: demo test test-slow lint docs figures notebooks wheel-check paper coverage stress league bench
 
 # Each set of extras is installed once, and again when pyproject.toml changes.
 $(VENV)/installed-%: pyproject.toml
@@ -36,6 +36,9 @@ docs: $(VENV)/installed-docs
 
 figures: $(VENV)/installed-data
 	$(RUN) docs/tooling/results.py $(PAGES)
+
+notebooks: $(VENV)/installed-dev
+	$(RUN) docs/tooling/notebooks.py $(NOTEBOOKS)
 
 wheel-check: $(VENV)/installed-dev
 	rm -rf dist

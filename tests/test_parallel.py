@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -6,6 +8,7 @@ import warnings
 import joblib
 import pandas as pd
 import pytest
+import spawned
 from trial import build
 
 import hpfr_pm as hp
@@ -142,3 +145,11 @@ def test_a_loop_inside_a_job_stays_on_its_dask_worker(cluster, n_jobs):
         kept = [outcome.value for outcome in parallel.in_order(outer, range(2), n_jobs=1)]
     assert all(stayed and process != os.getpid() for stayed, process in sent)
     assert kept == [(True, os.getpid())] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", spawned.PATHS)
+def test_every_parallel_path_works_under_spawn(path):
+    run = subprocess.run([sys.executable, spawned.__file__, path], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
+    assert "numbers agree" in run.stdout

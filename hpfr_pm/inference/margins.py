@@ -225,8 +225,8 @@ class Margins:
         fixed = {name: self.codes(name, cases[name]) for name in cases if name in self.factors}
         # As in emmeans, proportions are those of the fitted rows at the levels that are asked for.
         counted = np.ones(len(self.frame), bool)
-        for name, codes in fixed.items():
-            counted &= np.isin(self.factors[name].codes, codes)
+        for name, asked in fixed.items():
+            counted &= np.isin(self.factors[name].codes, asked)
         cells = _Cells(np.arange(count(cases)), {}, np.ones(count(cases)))
         for name in sorted(group, key=lambda name: self.factors[name].size):
             factor = self.factors[name]

@@ -1,6 +1,7 @@
 """Short runs of the sampler, and what a posterior does with its draws."""
 
 from importlib.util import find_spec
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -234,3 +235,26 @@ def test_the_marginal_model_gives_the_marginal_log_likelihood_of_any_draws(model
             progressbar=False,
         )
     np.testing.assert_allclose(found["y"], posterior.idata.log_likelihood["y"][:, :3])
+
+
+def test_the_log_prior_serves_the_check_of_sensitivity(posterior):
+    log_prior = posterior.idata.log_prior
+    nu = posterior.idata.posterior["family.nu"].to_numpy()
+    np.testing.assert_allclose(log_prior["family.nu"], stats.gamma(2, scale=10).logpdf(nu))
+    if not OLD_ARVIZ:  # ArviZ 0 has no such check.
+        assert np.isfinite(az.psense(posterior.idata, var_names=["family.nu"])["family.nu"])
+
+
+def test_forecast_mean_and_contrast_plots_take_a_posterior():
+    posterior = hp.load(Path(__file__).parents[1] / "data" / "v3" / "posterior.nc")
+    at = {"id": 101, "t": 3, "arm": posterior.model.data.query("id == 101").arm.iloc[0]}
+    history = posterior.model.data.query("id == 101")
+    drawn = [
+        np.ravel(hp.plot.forecasts(posterior, subjects=[101], seed=1))[0],
+        hp.plot.mean(posterior),
+        hp.plot.contrasts(posterior, "arm"),
+        hp.plot.dose_response(posterior, "x", at, seed=1),
+        hp.plot.risk(posterior, history, above=12, seed=1),
+    ]
+    assert all(ax.lines and np.isfinite(ax.lines[-1].get_ydata()).all() for ax in drawn)
+    plt.close("all")
