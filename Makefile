@@ -59,7 +59,11 @@ stress: $(VENV)/installed-data
 league: $(VENV)/installed-bench
 	$(RUN) benchmarks/league.py $(if $(CLINICAL),--clinical "$(CLINICAL)")
 
+# KIDNEY and ANTIDEPRESSANT are paths of those tables. Simulated ones stand in without them.
 bench: $(VENV)/installed-bench
 	$(RUN) benchmarks/speed.py
+	$(RUN) benchmarks/many_parameters.py
+	$(RUN) benchmarks/questions.py speed $(if $(KIDNEY),--table "$(KIDNEY)")
+	$(RUN) benchmarks/dropout.py cost $(if $(ANTIDEPRESSANT),--table "$(ANTIDEPRESSANT)")
 	$(RUN) benchmarks/scale.py
 	$(RUN) benchmarks/readings.py speed

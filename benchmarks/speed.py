@@ -150,11 +150,15 @@ def selection():
     case = cases.simulated(200, 10, 10, nu=4)
     visits = case.data.assign(t=case.data.groupby("subject").cumcount())
     spoilt = case.data.assign(y=case.data.y + 5 * (case.data.index % 33 == 0))
-    for name, data in {"shared": visits, "irregular": case.data, "with wild rows": spoilt}.items():
+    long = cases.simulated(4, 1500, 1500).data
+    work = {"shared": visits, "irregular": case.data, "with wild rows": spoilt, "long": long}
+    for name, data in work.items():
         model = hp.HPFR("y ~ arm", data, subject="subject", time="t", varying="1")
         start = time.process_time()
         tried = hp.select(model, n_jobs=1, progress=False).table
-        print(f"| {case.name} | {name} | {len(tried)} | {time.process_time() - start:.1f} |")
+        seconds = time.process_time() - start
+        size = f"{data.subject.nunique()} x {len(data) // data.subject.nunique():,}"
+        print(f"| {size} | {name} | {len(tried)} | {seconds:.1f} |")
 
 
 def on_one_thread():
