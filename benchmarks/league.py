@@ -1,6 +1,6 @@
 """Forecast held-out subjects of real tables, beside a Gaussian mixed model and a quantile forest.
 
-    python benchmarks/league.py [--clinical PATH | --others] [--sets NAME ...] [--seeds 0 1 2]
+    python benchmarks/league.py [--clinical PATH | --others | --untouched] [--sets NAME ...] [--seeds 0 1]
 
 In five folds of subjects, each held-out subject shows the first half of its rows, and the rest are
 forecast. Everything is chosen inside the training fold. Forecasts are kept in output/league, so a
@@ -222,7 +222,8 @@ def chosen_tables(arguments):
         for name in arguments.sets or clinical:
             yield name, clinical[name], tables.clinical_bounds(name)
         return
-    for name in arguments.sets or (tables.OTHERS if arguments.others else tables.LEAGUE):
+    group = tables.OTHERS if arguments.others else tables.LEAGUE
+    for name in arguments.sets or (tables.UNTOUCHED if arguments.untouched else group):
         yield name, tables.load(name), None
 
 
@@ -230,7 +231,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--clinical", type=Path, help="a CSV file with columns table, id, t and y")
-    which.add_argument("--others", action="store_true", help="the tables that were not tuned on")
+    which.add_argument("--others", action="store_true", help="eight more tables")
+    which.add_argument("--untouched", action="store_true", help="tables that were not tuned on")
     parser.add_argument("--sets", nargs="+", help="only these tables")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="each makes five folds")
     parser.add_argument("--jobs", type=int, default=2)

@@ -67,7 +67,7 @@ LEAGUE = {
     "BtheB": _wide("HSAUR", "BtheB", {"bdi.pre": 0} | {f"bdi.{m}m": m for m in (2, 4, 6, 8)}),
     "phosphate": _wide("HSAUR", "phosphate", {f"t{h:g}": h for h in (0, 0.5, 1, 1.5, 2, 3, 4, 5)}),
 }
-#: Further tables, on which nothing was tuned.
+#: Eight more tables. No constant was tuned on them, but their results were looked at meanwhile.
 OTHERS = {
     "Orthodont": _long("nlme", "Orthodont", "Subject", "age", "distance"),
     "Sitka89": _long("MASS", "Sitka89", "tree", "Time", "size"),
@@ -79,10 +79,17 @@ OTHERS = {
     "Loblolly": _long("datasets", "Loblolly", "Seed", "age", "height"),
 }
 
+#: Tables that were run only once all choices had been made. Keep them so.
+UNTOUCHED = {
+    "Blackmore": _long("carData", "Blackmore", "subject", "age", "exercise"),
+    "epil": _long("MASS", "epil", "subject", "period", "y", np.log1p),
+    "Oxford rats": _long("HSAUR3", "BtheB", "rownames", "bdi.pre", "bdi.2m"),
+}
+
 
 @functools.cache
 def _load(name):
-    data = (LEAGUE | OTHERS)[name]().dropna().astype({"t": float, "y": float})
+    data = (LEAGUE | OTHERS | UNTOUCHED)[name]().dropna().astype({"t": float, "y": float})
     data["t"] -= data.t.min()
     times = data.groupby("id").t.nunique()
     ids = times.index[times >= 3].to_numpy()

@@ -17,8 +17,7 @@ ignore_short_chains = pytest.mark.filterwarnings("ignore::hpfr_pm.ConvergenceWar
 
 def sampled(graph, draws, **options):
     options |= {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-    with graph, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pm.sampling.mcmc, "run_convergence_checks", lambda *_: [], raising=False)
+    with graph:
         return pm.sample(draws, tune=500, nuts_sampler="nutpie", **options)
 
 
@@ -103,7 +102,7 @@ def test_curves_in_the_pymc_graph_are_those_that_the_posterior_predicts(options)
 
 
 def with_dropout(subjects=400, link=1.5, slope=0.5):
-    """Simulated lines with much noise, read yearly until a dropout whose hazard follows the line."""
+    """Simulated noisy lines, read yearly until a dropout whose hazard follows the line."""
     rng = np.random.default_rng(0)
     level, rise = rng.normal([[0], [slope]], [[0.5], [0.5]], (2, subjects))
     rate = np.exp(-1.5 + link * level)

@@ -95,11 +95,11 @@ class SinhArcsinh(NamedTuple):
         return value, np.array([by_location, by_log_scale, -by_h, by_log_tail])
 
 
-def regress(terms: Array, x: Array, side: Array, weight: Array, penalty: Array) -> Array:
+def regress(terms: Array, x: Array, side: Array, weight: Array, penalty: Array, target: Array | float = 0.0) -> Array:
     """Fit laws whose four parameters are each linear in `terms`, (terms, rows).
 
-    This maximises the weighted log-likelihood less Σ penalty × coefficient² / 2. The penalty and
-    the coefficients that are returned are (4, terms).
+    This maximises the weighted log-likelihood less Σ penalty × (coefficient − target)² / 2. The
+    penalty, its target and the coefficients that are returned are (4, terms).
     """
     # The search moves in units of the standard errors that normal values would give. There the
     # objective is nearly a sphere, and a quasi-Newton method needs few steps.
@@ -108,13 +108,13 @@ def regress(terms: Array, x: Array, side: Array, weight: Array, penalty: Array) 
     to_coefficients = linalg.solve_triangular(root, np.eye(len(root)))
 
     def loss(point: Array) -> tuple[float, Array]:
-        coefficients = (to_coefficients @ point).reshape(penalty.shape)
-        value, derivatives = SinhArcsinh(*coefficients @ terms).log_likelihood(x, side)
-        total = np.sum(penalty * coefficients**2) / 2 - value @ weight
-        gradient = penalty * coefficients - (derivatives * weight) @ terms.T
+        change = (to_coefficients @ point).reshape(penalty.shape)
+        value, derivatives = SinhArcsinh(*(target + change) @ terms).log_likelihood(x, side)
+        total = np.sum(penalty * change**2) / 2 - value @ weight
+        gradient = penalty * change - (derivatives * weight) @ terms.T
         return total, gradient.ravel() @ to_coefficients
 
     options = {"gtol": _TOLERANCE, "ftol": 0.0}
     start = np.zeros(penalty.size)
     found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-    return (to_coefficients @ found.x).reshape(penalty.shape)
+    return target + (to_coefficients @ found.x).reshape(penalty.shape)

@@ -22,7 +22,6 @@ class Situation(NamedTuple):
     time: Array
     gap: Array  # the time to the nearest reading; in a forecast, the time ahead
     nearest: Array  # the value of that reading
-    average: Array  # the mean of the history's readings
     length: Array  # the rows of the history, n
     distance: Array  # its squared Mahalanobis distance, d
 
@@ -34,7 +33,6 @@ class Situation(NamedTuple):
         kind = np.full(len(mean), NO_HISTORY)
         gap = np.zeros(len(mean))
         nearest = mean.copy()
-        average = mean.copy()
         for span, history, history_span in model.request.subjects():
             times = history.time[history_span]
             if not len(times):
@@ -45,14 +43,20 @@ class Situation(NamedTuple):
             kind[span] = np.where(asked > times[-1], FORECAST, INTERPOLATION)
             gap[span] = np.abs(asked - times[place])
             nearest[span] = readings[place]
-            average[span] = readings.sum() / len(readings)
         space = model.source.space
         beta = space.natural(model.source.centre().working[0])[: space.n_mean]
         distance, length = model.history_distance()
         return cls(
-            kind, mean, model.scale(), rows.mean @ beta, rows.time, gap, nearest, average, length,
-            distance,
-        )  # fmt: skip
+            kind=kind,
+            mean=mean,
+            scale=model.scale(),
+            population=rows.mean @ beta,
+            time=rows.time,
+            gap=gap,
+            nearest=nearest,
+            length=length,
+            distance=distance,
+        )
 
     def take(self, rows: Array) -> "Situation":
         """Keep the rows that a mask marks."""
