@@ -83,7 +83,16 @@ OTHERS = {
 UNTOUCHED = {
     "Blackmore": _long("carData", "Blackmore", "subject", "age", "exercise"),
     "epil": _long("MASS", "epil", "subject", "period", "y", np.log1p),
-    "Oxford rats": _long("HSAUR3", "BtheB", "rownames", "bdi.pre", "bdi.2m"),
+    "Dialyzer": _long("nlme", "Dialyzer", "Subject", "index", "rate"),
+    "EmplUK": _long("plm", "EmplUK", "firm", "year", "emp", np.log),
+    "Crime": _long("plm", "Crime", "county", "year", "crmrte"),
+    "Guns": _long("AER", "Guns", "state", "year", "violent", np.log),
+    "airfare": _long("wooldridge", "airfare", "id", "year", "lfare"),
+    "Early": _long("mlmRev", "Early", "id", "age", "cog"),
+    "autism": _long("HLMdiag", "autism", "childid", "age2", "vsae"),
+    "RatWeight": _wide("heplots", "RatWeight", {f"wt{week}": week for week in range(5)}),
+    "VocabGrowth": _wide("heplots", "VocabGrowth", {f"grade{g}": g for g in range(8, 12)}),
+    "Theoph": _long("datasets", "Theoph", "Subject", "Time", "conc"),
 }
 
 
