@@ -22,7 +22,7 @@ from hpfr_pm.posterior import Posterior
 from hpfr_pm.selection import compare, cross_validate, likelihood_ratio_test, select, select_knots
 from hpfr_pm.specification import BSpline, Nystrom, OutlyingReadings
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "HPFR",

@@ -343,7 +343,7 @@ class HPFR:
 
 
 def model_around(likelihood: Likelihood, kind: type[HPFR] = HPFR) -> HPFR:
-    """Return the face of a model that is already built."""
+    """Return an `HPFR` that holds a likelihood which is already built."""
     model = kind.__new__(kind)
     model.likelihood = likelihood
     return model
@@ -357,10 +357,10 @@ def _scope() -> Mapping[str, Any]:
 
 def _show_options(constructor: Any) -> None:
     """Put the specification's fields in the place of `**options`, for help() and completion."""
-    own, options = (
-        list(inspect.signature(f).parameters.values()) for f in (constructor, Specification)
-    )
-    constructor.__signature__ = inspect.Signature([*own[:-1], *options[1:]])
+    *own, _ = inspect.signature(constructor).parameters.values()
+    # The specification's first field is the formula, which the constructor already names.
+    _, *options = inspect.signature(Specification).parameters.values()
+    constructor.__signature__ = inspect.Signature([*own, *options])
 
 
 _show_options(HPFR.__init__)

@@ -20,6 +20,9 @@ from hpfr_pm.seeds import Seed, entropy
 
 __all__ = ["responses", "scheme"]
 
+#: Under very heavy tails a draw of r can round to zero, which would give an infinite response.
+_LEAST_R = 1e-200
+
 
 def scheme(
     name: str, *, n: int = 61, n_subjects: int | None = None, seed: Seed = None
@@ -53,22 +56,30 @@ def scheme(
     count = (21 if name == "VI" else 20) if n_subjects is None else n_subjects
     check_count("n", n, 2)
     check_count("n_subjects", count, {"III": 5, "IV": 10, "V": 10}.get(name, 1))
-    rng, t = np.random.default_rng(entropy(seed)), np.linspace(-4, 4, n)
-    x, w, mean = 2.5 * t, 0.5 * t, 0.8 * np.sin((0.5 * t) ** 3)
+    rng = np.random.default_rng(entropy(seed))
+    t = np.linspace(-4, 4, n)
+    x = 2.5 * t
+    w = 0.5 * t
+    mean = 0.8 * np.sin((0.5 * t) ** 3)
     covariance = 0.04 * np.exp(-0.5 * np.subtract.outer(x, x) ** 2) + 0.01 * np.outer(w, w)
     with single_threaded_blas():
         random = rng.standard_normal((count, n)) @ square_root(covariance)
-    noise, disturbed = 0.1 * rng.standard_normal((count, n)), np.zeros(count, dtype=bool)
+    noise = 0.1 * rng.standard_normal((count, n))
+    disturbed = np.zeros(count, dtype=bool)
     if name == "II":
         spread = 1 / np.sqrt(rng.gamma(2, 1 / 2, size=(count, 1)))
-        random, noise = random * spread, noise * spread
+        random *= spread
+        noise *= spread
     if name == "VI":
-        noise[-1], disturbed[-1] = noise[-1] * np.sqrt(5), True
+        noise[-1] *= np.sqrt(5)
+        disturbed[-1] = True
     y = mean + random + noise
     if name in ("III", "V"):
-        y[4], disturbed[4] = y[4] + 4 * mean, True
+        y[4] += 4 * mean
+        disturbed[4] = True
     if name in ("IV", "V"):
-        y[9], disturbed[9] = y[9] + 2 * (np.abs(t) <= 1 + 1e-9), True
+        y[9] += 2 * (np.abs(t) <= 1 + 1e-9)
+        disturbed[9] = True
     columns = {"subject": np.arange(1, count + 1)[:, None], "t": t, "x": x, "w": w, "y": y}
     columns |= {"mean": mean, "random": random, "disturbed": disturbed[:, None]}
     return pd.DataFrame({key: np.broadcast_to(v, y.shape).ravel() for key, v in columns.items()})
@@ -111,14 +122,16 @@ def responses(
     )
     tails = tail_parameters(space, space.working(natural))
     request = Request(Histories(model.likelihood, None), new, "response")
-    rows, rng = request.rows, np.random.default_rng(entropy(seed))
+    rows = request.rows
+    rng = np.random.default_rng(entropy(seed))
     refuse_large(0, 0, int(rows.counts.max(initial=0)))
     r = space.family.draw(rng, np.zeros(len(rows.subjects)), 0, tails.shape)
-    spread, random = 1 / np.sqrt(np.maximum(r, 1e-200)), np.empty(len(rows.code))
+    spread = 1 / np.sqrt(np.maximum(r, _LEAST_R))
+    random = np.empty(len(rows.code))
     with single_threaded_blas():
-        stranger = Subject(truth, rows, slice(0, 0))
+        new_subject = Subject(truth, rows, slice(0, 0))
         for index in range(len(rows.subjects)):
-            random[rows.of(index)] = stranger.curves(
+            random[rows.of(index)] = new_subject.curves(
                 rows, rows.of(index), spread[None, [index]], rng
             )
     sd = np.sqrt(truth.solver.noise(truth.draws.psi, space.points(rows))[0])

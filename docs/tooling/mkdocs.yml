@@ -29,12 +29,14 @@ nav:
       - trials.md
       - readings.md
       - workflow.md
+      - markers.md
       - bayes.md
       - saved-files.md
   - Notebooks:
       - examples/mle_and_posterior.ipynb.md
       - examples/comparing_families.ipynb.md
       - examples/own_prior.ipynb.md
+      - examples/joint_model.ipynb.md
   - Reference:
       - troubleshooting.md
       - other-packages.md
@@ -42,10 +44,15 @@ nav:
       - architecture.md
   - Methods:
       - methods/estimation.md
+      - methods/forecasts.md
       - methods/tests.md
+      - methods/trials.md
+      - methods/readings.md
+      - methods/bayes.md
       - methods/validation.md
       - methods/paper-tables.md
-      - performance.md
+      - methods/performance.md
+      - methods/file-format.md
 
 theme:
   name: material

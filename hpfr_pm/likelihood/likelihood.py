@@ -57,8 +57,11 @@ class Likelihood:
         """Build the model again with other options, on its own rows unless given others."""
         for name in changes:
             check_choice("argument", name, [option.name for option in fields(Specification)])
-        design, specification = self.design, self.specification.changed(changes)
-        names = ChainMap(*(formula.context for formula in design.formulas.values()), scope or {})  # type: ignore[arg-type]
+        design = self.design
+        specification = self.specification.changed(changes)
+        # The names that the old formulas took from their caller keep their meaning.
+        contexts = [formula.context for formula in design.formulas.values()]
+        names = ChainMap(*contexts, scope or {})  # type: ignore[arg-type]
         if data is None:
             return self.build(specification, design.data, names, design.dropped)
         return self.build(specification, data, names)

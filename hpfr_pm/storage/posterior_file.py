@@ -1,4 +1,4 @@
-"""Saving a posterior, and loading it. docs/methods/bayes.md describes the file.
+"""Saving a posterior, and loading it. docs/methods/file-format.md describes the file.
 
 The model's record is that of a saved fit, and it is rebuilt under the same guards.
 """

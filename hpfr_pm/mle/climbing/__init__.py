@@ -1,6 +1,6 @@
 """Climbing from one start to the maximum near it.
 
-There is one loop, `Control.climb` in `run.py`, and one line search, in `newton.py`. They drive
+There is one loop, `Control.climb` in `control.py`, and one line search, in `newton.py`. They drive
 any `Objective`, of which there are three:
 
 =====================  ================  ====================================================
