@@ -5,7 +5,6 @@ The data are ChickWeight (Crowder and Hand, 1990), as R distributes them.
 
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import hpfr_pm as hp
@@ -26,10 +25,13 @@ print(f"The best of {len(chosen.table)} models, by BIC:")
 print(chosen.table.drop(columns="error").iloc[0].to_string(), end="\n\n")
 
 first, later = held_out[held_out.Time <= 8], held_out[held_out.Time > 8]
-forecast = fit.predict(later, history=first, interval="calibrated")
-grams = later[["Time", "weight"]].join(np.exp(forecast[["estimate", "lower", "upper"]]))
+asked = {"history": first, "interval": "calibrated", "original": True}
+forecast = fit.predict(later, **asked)
+grams = later[["Time", "weight"]].join(forecast[["estimate", "lower", "upper"]])
 print("Chick 30, forecast in grams from its first five weighings, with calibrated 95% intervals:")
-print(grams.round().to_string(index=False), end="\n\n")
+print(grams.round().to_string(index=False))
+risk = fit.probability(later.tail(1), below=200, **asked).item()
+print(f"The chance that it weighs under 200 g on the last day: {risk:.2f}", end="\n\n")
 
 families = ["normal", "t", "slash", "contaminated"]
 rivals = hp.compare({family: fit.model.replace(family=family) for family in families})
@@ -39,12 +41,11 @@ print(fit.summary())
 
 figure = Figure(figsize=(9, 3.8), layout="constrained")
 left, right = figure.subplots(1, 2, sharey=True)
-hp.plot.forecasts(fit, later, history=first, interval="calibrated", ax=right)
-right.plot(later.Time, np.log(later.weight), "ko", fillstyle="none", markersize=4)
+hp.plot.forecasts(fit, later, ax=right, **asked)
+right.plot(later.Time, later.weight, "ko", fillstyle="none", markersize=4)
 right.set(title="A new chick: hollow points were held out", xlabel="Day", ylabel="")
-hp.plot.mean(fit, ax=left)
+hp.plot.mean(fit, original=True, ax=left)
 left.set(title="Median growth, with 95% intervals", xlabel="Day", ylabel="Weight (g)")
-left.set_yticks(np.log([50, 100, 200, 400]), [50, 100, 200, 400])
 path = Path("output/quickstart.png")
 path.parent.mkdir(exist_ok=True)
 figure.savefig(path, dpi=130)
