@@ -42,7 +42,9 @@ def simulated(seed, effect=0.0, wild=0.0, subjects=80, visits=3):
     seen = np.column_stack([np.ones(subjects, bool), np.cumprod(stays, axis=1)[:, :-1] > 0])
     subject, visit = np.nonzero(seen)
     names = np.array(["control", "treated"])
-    return pd.DataFrame({"id": subject, "t": times[visit], "arm": names[arm[subject]], "y": y[seen]})
+    return pd.DataFrame(
+        {"id": subject, "t": times[visit], "arm": names[arm[subject]], "y": y[seen]}
+    )
 
 
 def rejections(seed, effect, wild):

@@ -37,7 +37,9 @@ def slope_coverage(scheme, seed):
 def slopes(sets):
     for scheme in ("I", "II"):
         covered = pd.Series([slope_coverage(scheme, seed) for seed in range(sets)])
-        print(f"Scheme {scheme}: {covered.mean():.1f}% of slopes, with an se of {covered.sem():.1f}")
+        print(
+            f"Scheme {scheme}: {covered.mean():.1f}% of slopes, with an se of {covered.sem():.1f}"
+        )
 
 
 def speed(path):

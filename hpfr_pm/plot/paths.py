@@ -44,7 +44,7 @@ def paths_to_plot(
     subjects: Any,
     until: Any,
     options: dict[str, Any],
-    from_last_reading: bool = False,
+    after_last_reading: bool = False,
 ) -> Paths:
     """Choose the subjects and the rows of a plot. The arguments are as in `plot.forecasts`."""
     design = histories.design
@@ -63,7 +63,7 @@ def paths_to_plot(
     if new is not None:
         return found
     target = options.get("target", "response")
-    return _on_grids(histories, found, until, target, from_last_reading)
+    return _on_grids(histories, found, until, target, after_last_reading)
 
 
 def _known_rows(histories: Histories, subjects: Any, append: bool) -> tuple[pd.DataFrame, list]:
@@ -115,7 +115,7 @@ def _split(design: Design, table: pd.DataFrame, ids: list[Any], split: list[str]
 
 
 def _on_grids(
-    histories: Histories, observed: Paths, until: Any, target: str, from_last_reading: bool
+    histories: Histories, observed: Paths, until: Any, target: str, after_last_reading: bool
 ) -> Paths:
     """Put each curve on a fine grid of times, if its other covariates are known there."""
     check_choice("target", target, TARGETS)
@@ -145,10 +145,13 @@ def _on_grids(
     grids = []
     for curve, part in zip(observed.curves, parts, strict=True):
         history = histories.table_of(observed.ids[curve.subject])
-        start = first
-        if from_last_reading and len(history):
-            start = min(np.nanmax(style.times_of(design, history)), last)
-        grid = reading.restore(_times(design, start, last))
+        if after_last_reading and len(history):
+            seen_until = min(np.nanmax(style.times_of(design, history)), last)
+            # The last reading's own time is no forecast. It stays only if nothing follows it.
+            later = _times(design, seen_until, last)
+            grid = reading.restore(later[1:] if len(later) > 1 else later)
+        else:
+            grid = reading.restore(_times(design, first, last))
         grids.append(part.iloc[[0] * len(grid)].assign(**{design.time: grid}))
     return _split(design, pd.concat(grids, ignore_index=True), observed.ids, observed.split)
 

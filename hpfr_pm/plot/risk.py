@@ -42,7 +42,7 @@ def risk(
     ----------
     fit : Fit or Posterior
     new, subjects, until
-        As in `forecasts`, but the default grid starts at each subject's last reading.
+        As in `forecasts`, but the default grid starts after each subject's last reading.
     below, above, ever, history, **options
         As in `Fit.probability`, such as `original` and `target`. The seed is 0 unless given.
     label : str, optional
@@ -51,7 +51,7 @@ def risk(
     """
     design = style.design_of(fit, posterior=True)
     histories = Histories(fit.solution.likelihood, history, append=bool(options.get("append")))
-    paths = paths_to_plot(histories, new, subjects, until, options, from_last_reading=True)
+    paths = paths_to_plot(histories, new, subjects, until, options, after_last_reading=True)
     options.setdefault("seed", 0)
     chance = fit.probability(
         paths.table, below=below, above=above, ever=ever, history=history, **options

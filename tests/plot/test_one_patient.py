@@ -70,7 +70,8 @@ def test_the_risk_is_drawn_for_each_subject(fit, ever):
     assert "level" in ax.get_ylabel()
     assert "log" not in ax.get_ylabel()
     (ahead,) = hp.plot.risk(fit, until=12, **options).lines
-    assert ahead.get_xdata()[[0, -1]].tolist() == [2, 12]
+    times = ahead.get_xdata()
+    np.testing.assert_allclose([times[0] - np.diff(times)[0], times[-1]], [2, 12])
     with pytest.raises(hp.DataError, match="say which units"):
         hp.plot.risk(fit, new, above=2)
 

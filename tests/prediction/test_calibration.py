@@ -157,6 +157,13 @@ def test_limits_are_nested_and_smooth_in_time(wrong):
     assert steps[1] < steps[0] / 8
 
 
+def test_limits_do_not_jump_between_readings(wrong):
+    history = pd.DataFrame({"id": -1, "t": [0.0, 2, 4, 6], "y": [0.0, 3, -2, 1]})
+    new = {"id": -1, "t": np.add.outer([1, 3, 5], [-1e-6, 1e-6]).ravel()}
+    limits = wrong.predict(new, history=history, interval="calibrated")[["lower", "upper"]]
+    np.testing.assert_allclose(limits[::2], limits[1::2], atol=1e-4)
+
+
 @pytest.mark.parametrize("formula", ["y ~ t", "y ~ 1"])
 def test_far_past_the_data_limits_keep_widening_with_a_warning(formula):
     fit = build(formula, kernel=None).fit()

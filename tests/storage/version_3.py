@@ -38,7 +38,9 @@ def answers(fit, has_data):
 if __name__ == "__main__":
     for name, (has_data, options) in MODELS.items():
         if not (path := FOLDER / f"{name}.json").exists():
-            model = hp.HPFR("np.log(y) ~ scale(x) + arm", table(), subject="id", time="t", **options)
+            model = hp.HPFR(
+                "np.log(y) ~ scale(x) + arm", table(), subject="id", time="t", **options
+            )
             fit = model.fit()
             fit.save(path, data=has_data)
             path.with_suffix(".answers.json").write_text(json.dumps(answers(fit, has_data)))

@@ -80,7 +80,7 @@ def _features(situation: Situation) -> Array:
             np.log(situation.scale),
             np.sqrt(situation.gap),
             situation.time,
-            (situation.nearest - situation.mean) / situation.scale,
+            (situation.reading - situation.mean) / situation.scale,
             np.log((situation.distance + 1) / (situation.length + 1)),
         ]
     )

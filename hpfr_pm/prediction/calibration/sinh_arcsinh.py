@@ -95,7 +95,9 @@ class SinhArcsinh(NamedTuple):
         return value, np.array([by_location, by_log_scale, -by_h, by_log_tail])
 
 
-def regress(terms: Array, x: Array, side: Array, weight: Array, penalty: Array, target: Array | float = 0.0) -> Array:
+def regress(
+    terms: Array, x: Array, side: Array, weight: Array, penalty: Array, target: Array | float = 0.0
+) -> Array:
     """Fit laws whose four parameters are each linear in `terms`, (terms, rows).
 
     This maximises the weighted log-likelihood less Σ penalty × (coefficient − target)² / 2. The

@@ -21,7 +21,7 @@ class Situation(NamedTuple):
     population: Array  # the population's mean at the row
     time: Array
     gap: Array  # the time to the nearest reading; in a forecast, the time ahead
-    nearest: Array  # the value of that reading
+    reading: Array  # the last reading; between two readings, the straight line that joins them
     length: Array  # the rows of the history, n
     distance: Array  # its squared Mahalanobis distance, d
 
@@ -32,17 +32,16 @@ class Situation(NamedTuple):
         mean = model.moments().estimate
         kind = np.full(len(mean), NO_HISTORY)
         gap = np.zeros(len(mean))
-        nearest = mean.copy()
+        reading = mean.copy()
         for span, history, history_span in model.request.subjects():
             times = history.time[history_span]
             if not len(times):
                 continue
-            readings = history.y[history_span]
             asked = rows.time[span]
             place = np.searchsorted((times[:-1] + times[1:]) / 2, asked, side="right")
             kind[span] = np.where(asked > times[-1], FORECAST, INTERPOLATION)
             gap[span] = np.abs(asked - times[place])
-            nearest[span] = readings[place]
+            reading[span] = np.interp(asked, times, history.y[history_span])
         space = model.source.space
         beta = space.natural(model.source.centre().working[0])[: space.n_mean]
         distance, length = model.history_distance()
@@ -53,7 +52,7 @@ class Situation(NamedTuple):
             population=rows.mean @ beta,
             time=rows.time,
             gap=gap,
-            nearest=nearest,
+            reading=reading,
             length=length,
             distance=distance,
         )
