@@ -1,6 +1,7 @@
 """Forecast held-out subjects of real tables, beside a Gaussian mixed model and a quantile forest.
 
-    python benchmarks/league.py [--clinical PATH | --others | --untouched] [--sets NAME ...] [--seeds 0 1]
+    python benchmarks/league.py [--clinical PATH | --others | --untouched]
+                                [--sets NAME ...] [--seeds 0 1]
 
 In five folds of subjects, each held-out subject shows the first half of its rows, and the rest are
 forecast. Everything is chosen inside the training fold. Forecasts are kept in output/league, so a

@@ -26,7 +26,7 @@ def answers(fit, has_data):
     """What a clinic may have read from a fit. A file without data holds its calibration too."""
     rows = table()
     history = rows[rows["id"] == rows["id"].iloc[0]].assign(id=-1).sort_values("t")[:4]
-    new = history[:2].assign(t=[5.0, 6.0])
+    new = history[:2].assign(t=[4.0, 5.0])
     found = {"params": fit.params, "se": fit.se.fillna(-1)}
     for interval in ("plugin",) if has_data else ("plugin", "calibrated"):
         options = {"history": history, "interval": interval, "original": True}
