@@ -10,6 +10,7 @@ docs/methods/forecasts.md defines the scores.
 """
 
 import argparse
+import contextlib
 import time
 import warnings
 from pathlib import Path
@@ -38,10 +39,11 @@ BASE = "Gaussian, bootstrap"
 def default_model(data):
     """Return the library's default model around a spline in time."""
     options = {"subject": "id", "time": "t", "varying": "1"}
-    try:
-        return hp.HPFR("y ~ 1", data, basis=hp.BSpline(3), **options)
-    except hp.DataError:  # The table has too few distinct times for three knots.
-        return hp.HPFR("y ~ 1", data, basis=hp.BSpline(2), **options)
+    for knots in (3, 2):
+        # A table may have too few distinct times for so many knots.
+        with contextlib.suppress(hp.DataError):
+            return hp.HPFR("y ~ 1", data, basis=hp.BSpline(knots), **options)
+    return hp.HPFR("y ~ 1", data, **options)
 
 
 def splits(data, seed):
