@@ -124,13 +124,13 @@ def _supported(knots: Array, distinct: Array) -> bool:
 
 def _too_many(knots: Array, time: str, distinct: Array) -> str:
     """Word the refusal of knots that the times cannot support."""
-    allowed = "The data allow no cubic spline, which needs 2 knots and 4 times; omit basis=."
+    cure = "The data allow no cubic spline, which needs 2 knots and 4 times. Omit basis="
     for count in range(min(len(distinct), len(knots) + _MOST_EXTRA_KNOTS), 1, -1):
         if _supported(np.linspace(distinct[0], distinct[-1], count), distinct):
-            allowed = f"The data allow at most {count} equally spaced knots."
+            cure = f"The data allow at most {count} equally spaced knots. Use fewer knots"
             break
     return (
         f"{len(knots)} knots make {len(knots) + 2} spline functions, which the {len(distinct)} "
         f"distinct values of {time!r} cannot support: there are too few, or none between two "
-        f'knots. {allowed} Use fewer knots, or BSpline(penalty="auto").'
+        f'knots. {cure}, or use BSpline(penalty="auto").'
     )

@@ -4,6 +4,11 @@ An iteration factorises Σ once. On that factorisation it runs the E-step, the �
 in Σ's scale and the family's shapes, all from `steps.py`. Then one Newton step moves ψ, allowing
 for how β and the shapes will follow. That step uses the average information while this converges
 fast, and the observed information after.
+
+A run's *height* is its objective. A step's *gain* is the rise that the quadratic model predicts for
+it, and a run's gain is that of its full step. A model is `exact` if it has the observed
+information. It is `stale` if β or the scale has moved much since Σ was factorised, and a run does
+not finish on such a model.
 """
 
 import math
@@ -39,7 +44,9 @@ _SETTLING_CUT = 20
 _SLOW_GAIN = 0.1
 #: It is too slow if an iteration divides the gain by less than this number.
 _SLOW_CUT = 8
-#: A step that earns this share of its promise shows that β and the shapes moved as they should.
+#: On a large problem they cycle for longer, since they cost little beside a factorisation.
+_LARGE_SETTLING_CUT = 300
+#: A step that earns this share of its gain shows that β and the shapes moved as they should.
 _AS_PROMISED = (0.75, 1.15)
 #: The score of ψ is stale once β has moved this far since Σ was factorised, in squared standard
 #: errors.
@@ -112,7 +119,10 @@ class ECME:
         return run.gain < _NEAR_GAIN or np.abs(run.step.x).max() < _NEAR_STEP
 
     def _take(self, run: Run[State], step: Step, failures: int, order: int) -> State:
-        """Factorise Σ where a step leads, and let β and the shapes settle there."""
+        """Factorise Σ where a step leads, and let β and the shapes settle there.
+
+        After a few `failures` of the line search, β's own step is shortened too.
+        """
         problem = self.problem
         beta = run.state.beta + run.model.beta_move(step.x, failures)
         working = np.concatenate([beta, run.transform.point(step.x)])
@@ -120,7 +130,7 @@ class ECME:
         earned = (state.objective - run.height) / step.gain
         if step.gain <= SETTLED and _AS_PROMISED[0] < earned < _AS_PROMISED[1]:
             return state
-        cut = _USUAL_CUT if problem.is_large else _SETTLING_CUT
+        cut = _LARGE_SETTLING_CUT if problem.is_large else _SETTLING_CUT
         return settle(problem, state, step.gain / cut)
 
     def _with_exact_model(self, run: Run[State]) -> Run[State]:
@@ -136,6 +146,7 @@ class ECME:
 
 def quadratic_model(problem: Problem, state: State) -> QuadraticModel:
     """Expand the objective around a state that holds derivatives, and profile β out."""
+    # `least_squares` is β's information with the subjects' weights held, so it is never indefinite.
     score, information, least_squares, exact = quadratic(problem, state)
     space = problem.space
     mean = slice(len(state.beta))
@@ -160,6 +171,7 @@ def quadratic_model(problem: Problem, state: State) -> QuadraticModel:
     if not math.isfinite(profile_score.sum() + profile_information.sum()):
         raise np.linalg.LinAlgError("The score is not finite.")
 
+    # `shift` and `scale` say how far β has moved, and Σ has grown, since Σ was factorised.
     beta_moved = state.shift @ least_squares @ state.shift
     return QuadraticModel(
         transform=transform,
@@ -175,14 +187,17 @@ def quadratic_model(problem: Problem, state: State) -> QuadraticModel:
 
 
 def _factor_information(problem: Problem, entries: Array, score: Array) -> Array:
-    """Return the information that comes from squaring the Cholesky factor, B = LL′.
+    """Return the information that comes from the random effects' covariance being B = LL′.
 
-    The average information treats Σ as linear in its parameters, and so lacks this term. At a
-    correlation of ±1 it is all the information that L's last pivot has.
+    The average information treats Σ as linear in its parameters, and so lacks this term. Near a
+    correlation of ±1 it is nearly all the information that L's last pivot has. If a pivot is
+    exactly zero, the term is left out. The observed information, on which a run ends, always has
+    it.
 
-    Let S be twice the score in B. The score in L is then the lower triangle of SL, from which S
-    can be recovered. The second derivative in L_ij and L_kl gains S_ik where j = l. Only the
-    concave part of S is kept, so that the information stays positive definite.
+    Let S be twice the score in B. The score in L is then the lower triangle of SL. L′ times that
+    has the same lower triangle as the symmetric L′SL, which gives S. The second derivative in L_ij
+    and L_kl gains S_ik where j = l. Only the concave part of S is kept, so that the information
+    stays positive definite.
     """
     form = problem.space.form
     rows, columns = np.array(form.entries).T

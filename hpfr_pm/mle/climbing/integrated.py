@@ -7,6 +7,11 @@ likelihood is smooth, and when they are made again it jumps a little.
 The score and β's information are exact. The rest of the information is a difference of scores,
 taken with the choices held. That costs an evaluation for each parameter, so it is kept from one
 iteration to the next for as long as the climb converges quickly.
+
+A run's *height* is its objective, and its *gain* is the rise that its next full step predicts.
+Steps are in the coordinates x of a `Transform`, in which a parameter's derivative is its `unit`,
+times eˣ if it is `curved`. The units change little over a short step, and information that is kept
+only proposes steps, which must then raise the objective.
 """
 
 from collections.abc import Sequence
@@ -33,7 +38,7 @@ _SHORT_STEP = 0.5
 _FAST_CUT = 3.0
 #: A gain below this that falls slowly is on its way to a limit, such as a noise of zero.
 _CREEPING_GAIN = 1e-5
-#: A rough climb ends when a step that had to be shortened gains less than this.
+#: Below full effort, a climb ends when a step that had to be shortened rises by less than this.
 _STALLED_RISE = 0.05
 #: Within this gain of the top, β's information is not worked out again either.
 _CLOSE_GAIN = 0.1
@@ -41,7 +46,7 @@ _CLOSE_GAIN = 0.1
 _ATTEMPTS = 12
 #: With rough choices, a smaller gain than this is hidden by the jumps between them.
 _ROUGH_JUMP = 1e-3
-#: β's information is taken to be at least this share of what it would be if the shifts were known.
+#: β's information is taken to be at least this share of that if the true values were known.
 _LEAST_INFORMATION = 0.01
 #: This share is added to that matrix's diagonal, so that rounding cannot make it indefinite.
 _JITTER = 1e-13
@@ -55,7 +60,9 @@ class IntegratedState:
     psi: Array
     objective: float  # the log-likelihood, less any penalty
     score: Array
-    curvature: Array  # as in `Evaluation`, with the penalty's added
+    #: β's observed information, and its information if all the true values were known, with any
+    #: penalty's added to both, (2, coefficients, coefficients).
+    curvature: Array
     evaluation: Evaluation
     #: The information's columns for the parameters past β, in transformed coordinates.
     columns: Array | None = None
@@ -160,16 +167,21 @@ class IntegratedObjective:
         if after.state.inherited and after.gain > slow_gain:
             after = self._refreshed(after)
         creeping = slow_gain < after.gain < _CREEPING_GAIN
-        # Below full effort, a step that earns next to nothing has met a jump between choices.
+        # Below full effort the sum is too coarse to be worth climbing by such small steps.
         rise = after.height - run.height
         stalled = self.effort is not Effort.FULL and found.radius < RADIUS and rise < _STALLED_RISE
         return replace(after, stuck=creeping or stalled)
 
     def final_values(self, run: Run[IntegratedState]) -> FinalValues:
+        """Return the values of the likelihood itself, at full effort and with no adjustments.
+
+        The score is the run's own, since it is near zero only under the choices that were held.
+        """
         space = self.problem.space
         working = run.state.working
         state = self.evaluate(working, Effort.FULL)
         if space.observation.identifies_noise:
+            # `fisher` serves only to find ridges in ψ. The identity says that there is none.
             fisher = np.eye(space.form.size)
         else:
             curvature = self.problem.at(*space.split(working), 2).summaries.curvature
@@ -245,8 +257,9 @@ class IntegratedObjective:
         steps = np.diag(np.where(high > _DIFFERENCE, _DIFFERENCE, -_DIFFERENCE))
         multiplier = space.observation.noise_multiplier
         if multiplier is not None:
-            # Only the noise times this parameter is well determined. One step follows that ridge,
-            # because its slight curvature would be lost in the errors of two separate steps.
+            # Only the noise times this parameter, the outliers' inflation, is well determined. Both
+            # are on log scales. One step follows that ridge, because its slight curvature would be
+            # lost in the errors of two separate steps.
             index = space.blocks["observation"].start + multiplier - n_mean
             if low[index] < -_DIFFERENCE:
                 steps[space.form.noise_index, index] = -_DIFFERENCE
@@ -268,7 +281,8 @@ class IntegratedObjective:
         unit = transform.unit
         base = self.evaluate(state.working, Effort.FAIR, 1)
         columns = self._columns(base, transform)
-        # This undoes `Transform.pull`.
+        # This undoes the chain rule, which multiplied by the units and took the score off the
+        # diagonal of each curved parameter.
         rest = columns[n_mean:] + np.diag(base.score[n_mean:] * unit * transform.curved)
         cross = columns[:n_mean] / unit
         return np.block([[state.curvature[0], cross], [cross.T, rest / np.outer(unit, unit)]])

@@ -1,7 +1,13 @@
 """A censored subject's likelihood: the integral over its values beyond the limits, and over r.
 
-**The integral.** `conditional` gives the n exact rows' distance d, and the chance P(r) that the
-censored rows lie beyond their limits. The family's g is log E[r^(n/2) exp(−rd/2)], so
+**The symbols** are derived in `conditional`. Given r, a subject's covariance is Σ / r. Its residual
+e holds the limit at a censored row. The n exact rows, o, have α = Σ_oo⁻¹ e_o and the distance
+d = e_o′α. The matrix K makes K′e the limits less their means given the exact rows, and V = K′ΣK the
+covariance that goes with them. By Cholesky V = CC′, and C = diag(s) L, where L has a unit diagonal.
+With b = K′e / s, the chance that the censored rows lie beyond their limits is P(r) = Pr(Lz ≤ √r b).
+
+**The integral.** The family's g is log E[r^(n/2) exp(−rd/2)], so that E[r] = −2g′ and Var r = 4g″
+given the exact rows. Then
 
     log-likelihood = constant + g(d, n) + log E[P(r) | d, n],
 
@@ -12,7 +18,9 @@ the distance, which is exact for any δ:
     log-likelihood = constant + g(d + δ, n) + log E[exp h(r) | d + δ, n],
     h(r) = log P(r) + rδ/2.
 
-`orthant` gives log P at a few `nodes`. From them h is interpolated to the family's own points.
+`orthant` gives log P at a few values of r, the *nodes*. It uses the GHK simulator, whose normal
+*draws* come from Sobol's sequence and have their means moved by a *tilt*. From the nodes h is
+interpolated to the *family's points*, which are the values of r in the family's own quadrature.
 
 **The derivatives.** Each is the mean, over r given all the data, of the derivative at a fixed r.
 There the exact rows give −rα in the residual e, and (rαα′ − Σ_oo⁻¹) / 2 in Σ. log P depends on K′e
@@ -23,6 +31,8 @@ moves K′e by −K′ dΣ α. So at a fixed r
 
 At a fixed r the likelihood f is an integral of a normal density with the covariance Σ / r, so it
 obeys the heat equation, ∂²f/∂e∂e′ = 2r ∂f/∂Σ. The second derivative in e then needs nothing new.
+If the censored values were known, the information in e would be E[r] Σ⁻¹, where
+Σ⁻¹ = Σ_oo⁻¹ + KV⁻¹K′. That is called the *complete* information.
 """
 
 import numpy as np
@@ -89,8 +99,8 @@ class _Integral:
     ) -> tuple[Array, Array, Array, Array]:
         """Return the family's points r, the interpolation to them, h, and h plus their log weights.
 
-        Where the nodes are the family's own points, they move with its shapes. h follows them by
-        `h_slope`, its derivative in √r.
+        Where the nodes are the family's own points, `nodes.top` is None and they move with its
+        shapes. h follows them by `h_slope`, its derivative in √r. There δ is 0, so h is log P.
         """
         distance = self.law.distance + self.nodes.added_distance
         r, weights = self.tails.family.posterior(distance, self.law.n, shape)
@@ -135,7 +145,8 @@ class _Integral:
         # L and b are C and K′e with each row divided by s, which is C's diagonal.
         through_sd = np.vecdot(in_lower, law.lower) + in_b * law.limits
         in_rows = in_lower - through_sd[:, :, None] * np.eye(through_sd.shape[1])
-        # Back through Cholesky: M = C⁻ᵀ sym(lower triangle of C′ ∂log P/∂C) C⁻¹ / 2.
+        # Back through Cholesky: M = C⁻ᵀ S C⁻¹ / 2, where the symmetric S has the lower triangle of
+        # C′ ∂log P/∂C. `in_rows` is diag(s) ∂log P/∂C, so that product is L′ times `in_rows`.
         triangle = np.tril(law.lower.mT @ in_rows)
         inverse = np.linalg.inv(law.cholesky)
         m = inverse.mT @ (triangle + np.tril(triangle, -1).mT) @ inverse / 2
@@ -227,7 +238,10 @@ class CensoredIntegral:
     def components(
         self, stack: Stack, tails: TailParameters, effort: Effort, seed: int | None
     ) -> Components:
-        """Return weighted draws of the censored values: first of r, then from GHK at that r."""
+        """Return weighted draws of the censored values: first of r, then from GHK at that r.
+
+        Each is given as a shift, which is the limit less the value that was drawn.
+        """
         law = ConditionalLaw(stack)
         n_subjects, n_censored = law.limits.shape
         if not n_censored:
@@ -251,6 +265,7 @@ class CensoredIntegral:
         h = draws.log_weight[:, :, 0] + nodes.added_distance[:, None] * root_r**2 / 2
         _, weight = normalise(h - integral.h[picked])
 
+        # `white` is (subjects, draws, censored rows). `beyond` is negative only through rounding.
         white = draws.z[..., 0].mT / root_r[:, :, None]
         beyond = np.maximum(law.limits[:, None] - white @ law.lower.mT, 0)
         shift = np.zeros((*weight.shape, stack.residual.shape[1]))

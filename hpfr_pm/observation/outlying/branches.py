@@ -1,5 +1,10 @@
 """The sum over a subject's 2ⁿ sets of outlying rows, from a few hundred of them.
 
+**The symbols.** An outlying row has a larger noise variance, so to *flip* row j into or out of the
+set adds some c_j to Σ_jj. For a set, P is Σ⁻¹, e the residuals, α = Pe, d = e′α, γ_j = 1 + c_j P_jj
+and s_j = c_j / γ_j. Its *term* T is its prior chance times its likelihood, in which the family
+enters as exp g(d). `flips` derives how one flip changes them all.
+
 **The approximation.** Start from the subject's likeliest set. A few of its rows, k in all, are
 *enumerated*: each of the 2ᵏ ways to flip them gives a set b, called a *branch*. Within a branch the
 other rows are taken to flip independently. If flipping row j multiplies the branch's term T_b by
@@ -8,8 +13,13 @@ other rows are taken to flip independently. If flipping row j multiplies the bra
     likelihood ≈ Σ_b T_b Π_j (1 + ρ_bj).
 
 A branch's *weight* w_b is its share of that sum, and p_bj = ρ_bj / (1 + ρ_bj) is the chance that
-row j is flipped in it. The sum is exact if at most one row is not enumerated. `flips` defines T and
-the other symbols, and gives log ρ, which it calls the gain.
+row j is flipped in it. log ρ is called the flip's *gain*. The sum is exact if at most one row is
+not enumerated, unless a gain meets its cap. That happens only in a branch that is far less likely
+than the likeliest set.
+
+The rows that are enumerated are those of the greatest *dependence*, which is the share of the
+likelihood that would be missed by letting the row flip independently. A long subject may have fewer
+enumerated than that asks for. `docs/methods/readings.md` measures the error that is left.
 
 **The branches' precisions.** No branch is factorised. Let P be the precision of the likeliest set,
 V its k enumerated rows, and C the k × k block in which those rows meet their own columns. Every
@@ -32,7 +42,8 @@ from hpfr_pm.observation.outlying.likeliest import likeliest_sets
 from hpfr_pm.observation.stack import Effort, Stack, TailParameters, normalise, outer
 from hpfr_pm.symbolic import Array
 
-#: A row is enumerated if its dependence is over this, at each effort.
+#: A row is enumerated if its dependence is over this, at rough, fair and full effort. It is about
+#: the error in the log-likelihood that one row may cause.
 _DEPENDENCE = (np.inf, 2e-2, 2e-3)
 #: With fewer rows than this, branches are cheap, and that threshold is lowered.
 _CHEAP_ROWS = 20
@@ -42,7 +53,8 @@ _SIZES = (1, 2, 4, 6, 8)
 _ALWAYS_AFFORDABLE = 4
 #: It may have more only while its branches times its rows stay within this number.
 _MOST_FLIPS = 8192
-#: A subject with up to this many rows has them all enumerated, unless the effort is rough.
+#: A subject with up to this many rows has them all enumerated, unless the effort is rough. A
+#: shorter one makes up the number with padding, whose rows have no effect.
 _SHORT = 5
 #: In a branch that leaves a wild row unexplained, each neighbour's flip would explain it anew.
 #: This cap on log ρ keeps those gains from multiplying.
@@ -94,7 +106,8 @@ class Branches:
     Attributes
     ----------
     P, V, C, K : ndarray
-        As in the module's docstring. Only K has an axis of branches.
+        As in the module's docstring. A subject's P is (rows, rows), V is (k, rows), C is (k, k) and
+        K is (branches, k, k). `flat_K` and `flat_VV` have their two axes of k joined in one.
     enumerated : tuple of ndarray
         The index that picks the enumerated rows from an array of (subjects, rows).
     bits : ndarray
@@ -170,10 +183,10 @@ class Branches:
             gamma = determinant_ratio(c, (v @ C_i)[:, :, 0], self.tails)
             s = c / gamma
             alpha_i = (v @ Ve)[:, :, 0]
-            gain = flips.log_prior_ratio[:, i, None] - np.log(gamma) / 2
+            gain_without_g = flips.log_prior_ratio[:, i, None] - np.log(gamma) / 2
             K[:, new] = K[:, old] + outer(v * s[:, :, None], v)
             distance[:, new] = distance[:, old] - s * alpha_i**2
-            log_factor[:, new] = log_factor[:, old] + gain
+            log_factor[:, new] = log_factor[:, old] + gain_without_g
         return K, distance, log_factor
 
     def _through_K(self, vectors: Array) -> Array:
