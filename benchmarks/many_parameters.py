@@ -1,6 +1,6 @@
 """Time models with many parameters: the MMRM beside R's mmrm, and several markers together.
 
-    python benchmarks/many_parameters.py [mmrm] [markers] [memory]
+    python benchmarks/many_parameters.py [mmrm] [markers] [gain] [memory]
 
 Times are CPU times on one thread, from the table to the standard errors. Without an `Rscript` that
 has mmrm, only our own times are given, and only for the tables that do not come with it.
@@ -15,6 +15,8 @@ import cases
 import numpy as np
 import peers
 from speed import on_one_thread, ours, race
+
+import hpfr_pm as hp
 
 
 def analysis(case, family):
@@ -49,6 +51,33 @@ def markers():
     print(f"{case.name}: {seconds:.2f} s, log-likelihood {loglik:.4f}")
 
 
+def gain():
+    """Forecast each marker of every third patient from its first half, stacked and alone."""
+    model = cases.markers().model("t")
+    data = cases.markers().data
+    held = data.subject % 3 == 0
+    later = data.t > data.groupby("subject").t.transform("median")
+    stacked = model.replace(data=data[~held]).fit(progress=False)
+    print("| Marker | RMSE alone | Stacked, as a multiple | With the others' later readings too |")
+    print("| --- " * 4 + "|")
+    for name in data.m.unique():
+        own = data.m == name
+        curve = "y ~ t + I(t**2)"
+        line = {"random": "1 + t", "random_cov": "full", "kernel": hp.Exponential()}
+        alone = hp.HPFR(curve, data[own & ~held], subject="subject", time="t", **line)
+        new = data[held & own & later]
+        errors = []
+        for fit, shown in [
+            (alone.fit(progress=False), own & ~later),
+            (stacked, ~later),
+            (stacked, ~(own & later)),
+        ]:
+            forecast = fit.predict(new, history=data[held & shown], interval="plugin")
+            errors.append(np.sqrt(np.mean((forecast.estimate - new.y) ** 2)))
+        base, together, helped = errors
+        print(f"| {name} | {base:.3f} | {together / base:.2f} | {helped / base:.2f} |")
+
+
 def memory():
     case = cases.large_trial(10_000, 20)
     tracemalloc.start()
@@ -64,7 +93,7 @@ def memory():
 
 if __name__ == "__main__":
     on_one_thread()
-    parts = {"mmrm": mmrm, "markers": markers, "memory": memory}
+    parts = {"mmrm": mmrm, "markers": markers, "gain": gain, "memory": memory}
     for name in sys.argv[1:] or parts:
         parts[name]()
         print()

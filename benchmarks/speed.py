@@ -87,7 +87,7 @@ def large(nu=None):
 
 def against_peers():
     print(HEAD)
-    sizes = (250, 15, 45), (1800, 15, 45), (16, 300, 300)
+    sizes = (250, 15, 45), (1800, 15, 45), (16, 260, 320)
     kernels = [cases.scheme_five(), cases.milk(), *(cases.simulated(*size) for size in sizes)]
     no_kernel = cases.simulated(2000, 20, 40)
     no_kernel.name, no_kernel.options = f"{no_kernel.name}, no kernel", cases.sleepstudy().options
