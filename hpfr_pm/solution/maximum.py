@@ -368,8 +368,11 @@ class IntegratedSolution(Solution):
         n_mean = self.space.n_mean
         working = self.estimate.working
         transform = Transform.of(self.space.parameters, working[n_mean:])
-        # A parameter at zero has no unit and stays. A step of over one unit is not to be trusted.
-        step = np.clip(move[n_mean:] / np.where(transform.unit > 0, transform.unit, 1), -1, 1)
+        # A variance of zero has no unit of its own, and stays where it is.
+        at_zero = transform.unit == 0
+        transform.unit[at_zero] = 1.0
+        # A step of over one unit is not to be trusted.
+        step = np.where(at_zero, 0, np.clip(move[n_mean:] / transform.unit, -1, 1))
         return np.concatenate([working[:n_mean] + move[:n_mean], transform.point(step)])
 
 

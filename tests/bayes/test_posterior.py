@@ -237,6 +237,7 @@ def test_the_marginal_model_gives_the_marginal_log_likelihood_of_any_draws(model
     np.testing.assert_allclose(found["y"], posterior.idata.log_likelihood["y"][:, :3])
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # ArviZ 1 itself uses it
 def test_the_log_prior_serves_the_check_of_sensitivity(posterior):
     log_prior = posterior.idata.log_prior
     nu = posterior.idata.posterior["family.nu"].to_numpy()
