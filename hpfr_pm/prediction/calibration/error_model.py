@@ -30,9 +30,9 @@ _TERM_PENALTIES = (400, 120, 200, 600)
 #: The penalty draws the log tail to this value. Real errors have heavier tails than the normal's,
 #: which a few subjects seldom show.
 _USUAL_LOG_TAIL = -0.3
-#: With M subjects the scale grows by this over M. It allows for the error in the regression, and
-#: for the model's having been chosen on the same subjects.
-_WIDENING = 2.0
+#: The scale grows by this over the effective number of errors. It allows for the error in the
+#: regression, and for the model's having been chosen on the same subjects.
+_WIDENING = 8.0
 
 
 class ErrorModel(NamedTuple):
@@ -62,7 +62,10 @@ class ErrorModel(NamedTuple):
         SinhArcsinh(*target).log_tail[0] = _USUAL_LOG_TAIL
         coefficients = regress(terms, rows.error, rows.side, weight, penalty, target)
         coefficients[:, 0] -= coefficients[:, 1:] @ averages
-        SinhArcsinh(*coefficients).log_scale[0] += np.log1p(_WIDENING / len(counts))
+        # A subject's errors are worth more than one, and less than their number. The geometric
+        # mean lies between the two.
+        effective_errors = np.sqrt(len(counts) * counts.sum())
+        SinhArcsinh(*coefficients).log_scale[0] += np.log1p(_WIDENING / effective_errors)
         return cls(centres, spreads, coefficients)
 
     def law(self, situation: Situation) -> SinhArcsinh:
