@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ("strategy", "delta", "contrast", "estimate", "lower", "upper")
+#: The strategies' limits lie on each other, so more bands than this cannot be read.
+_MOST_BANDS = 2
 
 
 def tipping(table: pd.DataFrame, *, bands: bool | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -26,7 +28,7 @@ def tipping(table: pd.DataFrame, *, bands: bool | None = None, ax: "Axes | None"
     table : DataFrame
         The result of `Fit.sensitivity`, or some of its rows.
     bands : bool, optional
-        As in `mean`.
+        Whether limits are shaded bands or thin lines. The default is bands for up to two curves.
     ax : Axes, optional
     """
     if not isinstance(table, pd.DataFrame) or not len(table) or set(_COLUMNS) - set(table):
@@ -53,6 +55,7 @@ def tipping(table: pd.DataFrame, *, bands: bool | None = None, ax: "Axes | None"
 def _along_deltas(ax: "Axes", table: pd.DataFrame, bands: bool | None) -> None:
     curves = []
     points: list[float] = []
+    colours: list[str] = []
     for (strategy, contrast), rows in table.groupby(["strategy", "contrast"], sort=False):
         rows = rows.sort_values("delta")
         name = strategy if table["contrast"].nunique() == 1 else f"{strategy}, {contrast}"
@@ -60,12 +63,25 @@ def _along_deltas(ax: "Axes", table: pd.DataFrame, bands: bool | None) -> None:
             name += f": tips at {' and '.join(f'{point:.3g}' for point in own)}"
         curves.append(Curve(rows["delta"].to_numpy(float), rows, style.text(name)))
         points += own
-    if len({len(curve.x) for curve in curves}) > 1:  # some rows were taken out of the table
-        bands = bool(bands)
-    limits.together(ax, curves, bands=bands)
+        colours += [style.look(len(curves) - 1)["color"]] * len(own)
+    if bands is None:
+        bands = len(curves) <= _MOST_BANDS
+    for rank, curve in enumerate(curves):
+        if bands:
+            limits.band(ax, curve, rank)
+        else:
+            _with_thin_limits(ax, curve, rank)
     on_zero = np.zeros(len(points))
-    ax.scatter(points, on_zero, facecolors="white", edgecolors="black", zorder=3, gid="tipping")
+    ax.scatter(points, on_zero, facecolors="white", edgecolors=colours, zorder=3, gid="tipping")
     ax.set_xlabel("delta, added to imputed values outside the reference arm")
+
+
+def _with_thin_limits(ax: "Axes", curve: Curve, rank: int) -> None:
+    """Draw a curve's estimate, and its limits as thinner lines of the same look."""
+    look = style.look(rank) | {"marker": None}
+    ax.plot(curve.x, curve.table["estimate"].to_numpy(), label=curve.label, gid="estimate", **look)
+    look["linewidth"] = 0.7
+    ax.plot(curve.x, curve.table[["lower", "upper"]].to_numpy(), **look)
 
 
 def _tipping_points(rows: pd.DataFrame) -> list[float]:

@@ -143,6 +143,17 @@ class Histories:
         assert table is not None
         return table.iloc[rows.position[span]]
 
+    def check_used(self, labels: list[Any], argument: str) -> None:
+        """Warn where `history` names only other subjects, and some of these then have no rows."""
+        if not self._given_places or any(label in self._given_places for label in labels):
+            return
+        if unseen := [label for label in labels if label not in self._fitted_places]:
+            warn(
+                f"`history` was not used: it is of {self.design.subject} {listed(self.named, 3)}, "
+                f"and `{argument}` asks about {listed(unseen, 3)}, of whom nothing is known. Give "
+                "both tables the same id, or leave `history` out."
+            )
+
     def check_traits(self, rows: Rows, parts: Collection[str], argument: str) -> None:
         """Warn where a subject changes what no fitted subject did, such as its arm."""
         design = self.design

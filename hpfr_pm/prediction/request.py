@@ -90,6 +90,7 @@ class Request:
             self._warn_of_missing_weights()
         labels = rows.subjects.tolist()
         check_new_labels(design.subject, labels, self.histories.known, self.argument)
+        self.histories.check_used(labels, self.argument)
         self.histories.check_traits(rows, parts, self.argument)
         return rows
 

@@ -105,8 +105,10 @@ def is_too_slow(design: Design, kernel: Kernel | None) -> bool:
 def why_not_outlying(design: Design) -> str | None:
     """Say why a fit with outlying readings would be slow or in vain. Returns None otherwise."""
     rows = design.rows
-    if len(rows.y) > _MOST_ROWS or rows.counts.max() > _MOST_ROWS_EACH:
-        return f"they are slow past {_MOST_ROWS:,} rows, or {_MOST_ROWS_EACH} of one subject"
+    if len(rows.y) > _MOST_ROWS:
+        return f"they are slow past {_MOST_ROWS:,} rows"
+    if rows.counts.max() > _MOST_ROWS_EACH:
+        return f"they are slow past {_MOST_ROWS_EACH} rows of one subject"
     repeats = (np.diff(rows.y) == 0)[np.diff(rows.code) == 0]
     if repeats.sum() > _MOST_REPEATS * len(repeats):
         return (

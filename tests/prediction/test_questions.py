@@ -219,6 +219,15 @@ def test_append_adds_a_visit_to_the_fitted_rows(fit):
         fit.predict(NEW, history=whole, append=True)
 
 
+def test_a_history_under_another_id_is_reported(fit):
+    history = pd.DataFrame({"id": 98, "t": [0.0, 1.0], "x": 0.0, "y": [9.0, 8.0]})
+    with pytest.warns(hp.DataWarning, match="it is of id 98, and `new` asks about 99"):
+        risk = fit.probability(NEW, above=5, history=history, seed=1)
+    pd.testing.assert_series_equal(risk, fit.probability(NEW, above=5, seed=1))
+    # A fitted subject has its own rows, so nothing is amiss.
+    assert (fit.predict(NEW.query("id == 3"), history=history).n_history > 0).all()
+
+
 def test_times_to_a_threshold_are_dates_where_the_times_are(fit):
     def dated(table):
         return table.assign(t=pd.Timestamp("2020-01-01") + pd.to_timedelta(table.t, unit="D"))
