@@ -78,7 +78,8 @@ def _along_deltas(ax: "Axes", table: pd.DataFrame, bands: bool | None) -> None:
 
 def _with_thin_limits(ax: "Axes", curve: Curve, rank: int) -> None:
     """Draw a curve's estimate, and its limits as thinner lines of the same look."""
-    look = style.look(rank) | {"marker": None}
+    look = style.look(rank)
+    look["marker"] = None
     ax.plot(curve.x, curve.table["estimate"].to_numpy(), label=curve.label, gid="estimate", **look)
     look["linewidth"] = 0.7
     ax.plot(curve.x, curve.table[["lower", "upper"]].to_numpy(), **look)
