@@ -173,6 +173,10 @@ def _logp_of_y(
         shape = [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(variable, ())]
         replaced[model[variable]] = pt.stack(values).reshape(shape)
     logp = pm.logp(model["y"], model.rvs_to_values[model["y"]]).sum()
+    # The family's shapes enter log p(y | r) only through r, so they go when r is replaced. PyTensor
+    # 2 then refuses to replace them too.
+    present = set(pytensor.graph.ancestors([logp], blockers=list(replaced)))
+    replaced = {old: new for old, new in replaced.items() if old in present}
     return pytensor.graph.graph_replace(logp, replaced, strict=False)
 
 
