@@ -246,7 +246,7 @@ def _smooth(
             f"has a jump or a corner {where}. Choose a time on either side, with "
             f'at={{"{time}": ...}}.'
         )
-    return smooth
+    return np.asarray(smooth)
 
 
 def _estimable(margins: Margins, labels: pd.DataFrame, rows: Array) -> tuple[Array, Array]:

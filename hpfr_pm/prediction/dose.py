@@ -141,7 +141,7 @@ def _bracket(gaps: Array) -> tuple[Array, Array, Array]:
     of crossings may hide there.
     """
     changes = np.sign(gaps[:, 1:]) * np.sign(gaps[:, :-1]) <= 0
-    crossed = changes.any(axis=1)
+    crossed = np.asarray(changes.any(axis=1))
     closest = np.argmin(np.nan_to_num(np.abs(gaps), nan=np.inf), axis=1)
     left = np.where(crossed, changes.argmax(axis=1), np.maximum(closest - 1, 0))
     right = np.where(crossed, left + 1, np.minimum(closest + 1, gaps.shape[1] - 1))
