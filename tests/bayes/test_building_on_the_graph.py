@@ -1,5 +1,7 @@
 """Subjects' curves in the PyMC graph, a user's own draws, and a joint model of dropout."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -17,7 +19,9 @@ ignore_short_chains = pytest.mark.filterwarnings("ignore::hpfr_pm.ConvergenceWar
 
 def sampled(graph, draws, **options):
     options |= {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
-    with graph:
+    with graph, warnings.catch_warnings():
+        # PyTensor 2 tells this to any user who samples without a BLAS of its own.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         return pm.sample(draws, tune=500, nuts_sampler="nutpie", **options)
 
 
