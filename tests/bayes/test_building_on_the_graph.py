@@ -96,11 +96,13 @@ def test_curves_in_the_pymc_graph_are_those_that_the_posterior_predicts(options)
     expected = model.posterior(idata).predict(NEW, target="curve", level=0.8, seed=1)
     for row, wanted in enumerate(expected.itertuples()):
         draws = curves[..., row].to_numpy()
-        assert draws.mean() == pytest.approx(wanted.estimate, abs=4 * float(az.mcse(draws)))
+        assert draws.mean() == pytest.approx(
+            wanted.estimate, abs=4 * np.asarray(az.mcse(draws)).item()
+        )
         for limit, share in ((wanted.lower, 0.1), (wanted.upper, 0.9)):
             below = (draws < limit).astype(float)
             # The prediction's own limits rest on 4,000 draws.
-            error = np.hypot(float(az.mcse(below)), np.sqrt(0.09 / 4000))
+            error = np.hypot(np.asarray(az.mcse(below)).item(), np.sqrt(0.09 / 4000))
             assert below.mean() == pytest.approx(share, abs=4 * error)
     np.testing.assert_allclose(curves[..., 0], curves[..., 5], atol=0.02)
 
